@@ -1,0 +1,1 @@
+"""The site configuration: its schema, and reading it from YAML."""

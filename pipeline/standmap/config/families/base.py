@@ -1,0 +1,90 @@
+"""Keys that model families share."""
+
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, Field, PositiveFloat, PositiveInt
+
+from standmap.config.base import InputPath, Section
+
+TransformName = Literal["none", "sqrt", "log", "lognormal3"]
+CorrelationName = Literal["exponential", "matern", "spherical", "gaussian"]
+
+
+def _increasing(ends: tuple[float, float]) -> tuple[float, float]:
+    if ends[0] >= ends[1]:
+        raise ValueError("give [lowest, highest], with the first below the second")
+    return ends
+
+
+Interval = Annotated[tuple[PositiveFloat, PositiveFloat], AfterValidator(_increasing)]
+InverseGamma = tuple[PositiveFloat, PositiveFloat]
+
+
+class ModelConfig(Section):
+    """Keys of every model."""
+
+    family: str
+    response: str | list[str]
+    """The plot column to model, or a list of them."""
+    predictors: list[str] | dict[str, list[str]] = Field(default_factory=list)
+    """Layers, covariate keys or plot columns. With several responses, may be a list for each."""
+    standardize: bool = True
+    """Centre and scale predictors by the training mean and sample standard deviation."""
+    units: str | dict[str, str] = ""
+    """The response's units, or each response's, for the rasters and the report."""
+
+    @property
+    def responses(self) -> tuple[str, ...]:
+        return (self.response,) if isinstance(self.response, str) else tuple(self.response)
+
+
+class SampledConfig(ModelConfig):
+    """Keys of every model that is fitted by sampling."""
+
+    chains: int = Field(4, ge=2, le=32)
+    """The number of Markov chains."""
+    samples: int | None = Field(None, ge=20, le=1_000_000)
+    """Iterations kept per chain, after warm-up. By default the sampler chooses."""
+
+
+class InverseWishart(Section):
+    """A prior for a covariance matrix."""
+
+    df: PositiveFloat
+    """Degrees of freedom; above the matrix's size minus one."""
+    scale: PositiveFloat | list[PositiveFloat]
+    """The diagonal of the scale matrix: one number for all, or one for each row."""
+
+
+class ProcessPriors(Section):
+    """Priors of the spatial processes. Defaults come from the data."""
+
+    decay: Interval | dict[str, Interval] | None = None
+    """Uniform bounds, per metre: one pair for all processes, or a pair for each by name."""
+    smoothness: Interval = (0.1, 2.5)
+    """Uniform bounds of the Matern smoothness, where it is estimated."""
+    sigma2: InverseGamma | dict[str, InverseGamma] | None = None
+    """Inverse gamma shape and scale of a process variance: one pair, or a pair for each by name."""
+    K: InverseWishart | None = None
+    """Inverse Wishart prior of the covariance among coregionalised processes."""
+
+
+class ProcessConfig(SampledConfig):
+    """Keys of every model with Gaussian processes."""
+
+    varying: list[str] | Literal["all"] = Field(default_factory=lambda: ["intercept"])
+    """Terms whose coefficient varies in space. `[]` is non-spatial."""
+    correlated: bool = False
+    """Let the varying coefficients be correlated with each other (coregionalisation)."""
+    process: Literal["auto", "exact", "knots", "nngp"] = "auto"
+    """The exact Gaussian process, a predictive process on knots, or nearest neighbours."""
+    knots: PositiveInt | InputPath = 200
+    """The number of knots, or a vector file or table (columns x and y) of their places."""
+    knot_design: Literal["kmeans", "grid", "cover"] = "kmeans"
+    """How knots are placed: k-means, a regular grid, or a space-covering design."""
+    neighbours: PositiveInt = 15
+    """The number of neighbours of a nearest-neighbour process."""
+    correlation: CorrelationName = "exponential"
+    """The correlation function of decay times distance."""
+    smoothness: float | None = Field(None, ge=0.1, le=10)
+    """A fixed Matern smoothness. By default it is estimated."""

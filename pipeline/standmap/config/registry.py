@@ -1,0 +1,29 @@
+"""The model families and covariate kinds: one line each, with their keys and their code.
+
+Code is named as text, so that reading a configuration imports none of it.
+"""
+
+from importlib import import_module
+from typing import Any, NamedTuple
+
+
+class Entry(NamedTuple):
+    """Where the keys and the implementation are, each as `module:Class` under `standmap`."""
+
+    config: str
+    code: str
+
+
+FAMILIES = {
+    "gaussian": Entry("config.families.gaussian:GaussianConfig", "models.gaussian.fit:GaussianFit"),
+}
+
+COVARIATES = {
+    "raster": Entry("config.rasters:RasterConfig", "covariates.raster:RasterSource"),
+}
+
+
+def resolve(name: str) -> Any:
+    """Import the class that one half of an entry names."""
+    module, _, attribute = name.partition(":")
+    return getattr(import_module(f"standmap.{module}"), attribute)

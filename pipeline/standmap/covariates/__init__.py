@@ -1,0 +1,1 @@
+"""Predictor layers, at the plots and on the grid."""

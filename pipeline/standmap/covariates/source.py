@@ -1,0 +1,42 @@
+"""What every kind of covariate offers."""
+
+from abc import ABC, abstractmethod
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from standmap.grid import Grid
+from standmap.inventory.footprints import Footprints
+from standmap.sample import Layer
+
+
+class Source(ABC):
+    """One entry under `covariates`. Making one is cheap: it opens no file.
+
+    `scratch` is a folder of its own under the results. `notes` gathers warnings, in plain words.
+    """
+
+    def __init__(self, key: str, config: Any, scratch: Path, threads: int = 1) -> None:
+        self.key = key
+        self.config = config
+        self.scratch = scratch
+        self.threads = threads
+        self.notes: list[str] = []
+
+    @abstractmethod
+    def files(self) -> list[Path]:
+        """Every file that is read, sidecars included, so that a change to any is noticed."""
+
+    @abstractmethod
+    def layers(self) -> tuple[Layer, ...]:
+        """The layers on offer. Reads headers at most."""
+
+    @abstractmethod
+    def at_plots(self, footprints: Footprints) -> pd.DataFrame:
+        """A float column per layer, from the source data, indexed by id; NaN where it has none."""
+
+    @abstractmethod
+    def on_grid(self, grid: Grid, chunk: int) -> xr.Dataset:
+        """A lazy float32 variable per layer over (y, x), NaN for nodata, alike for any `chunk`."""

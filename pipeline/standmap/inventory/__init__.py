@@ -1,0 +1,1 @@
+"""Plot and tree tables, and their footprints."""

@@ -1,0 +1,1 @@
+"""Model families, their samplers, and the saved fit."""

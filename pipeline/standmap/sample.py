@@ -1,0 +1,45 @@
+"""Plots with their covariates: what the input stages hand to the models."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import pandas as pd
+from pyproj import CRS
+
+from standmap.arrays import Booleans, Floats, Integers
+from standmap.grid import Grid
+
+
+@dataclass(frozen=True)
+class Layer:
+    """One covariate layer. A categorical layer holds whole-number codes, stored as floats."""
+
+    name: str
+    key: str
+    categorical: bool = False
+    units: str = ""
+    description: str = ""
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Plots, or points to predict at.
+
+    `table` is indexed by text id. It has a float column per layer, and the plot columns that the
+    configuration uses: float64 with NaN for numbers, text with missing values for labels.
+    `coordinates` are metres in the modelling CRS, shape (plots, 2). `pca` gives the variance
+    share (a float) or component count (an int) of each covariate key that asks for components.
+    """
+
+    table: pd.DataFrame
+    coordinates: Floats
+    crs: CRS | None = None
+    layers: tuple[Layer, ...] = ()
+    pca: Mapping[str, float | int] = field(default_factory=dict)
+    grid: Grid | None = None
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def take(self, rows: Integers | Booleans) -> "Sample":
+        return replace(self, table=self.table.iloc[rows], coordinates=self.coordinates[rows])

@@ -1,0 +1,1 @@
+"""The simulated demo site, written as providers deliver real files."""

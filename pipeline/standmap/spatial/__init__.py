@@ -1,0 +1,1 @@
+"""Correlation functions, knots, neighbours and lattices."""

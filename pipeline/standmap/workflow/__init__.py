@@ -1,0 +1,1 @@
+"""The packaged Snakemake workflow, and the function behind each rule."""

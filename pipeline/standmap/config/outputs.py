@@ -1,8 +1,8 @@
-"""Keys for maps."""
+"""Keys for maps, and for the cluster that makes them."""
 
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from standmap.config.base import Section
 
@@ -20,3 +20,26 @@ class MapsConfig(Section):
     """The posterior draws behind each prediction."""
     chunk: int = Field(512, ge=1)
     """The side of a Dask chunk in cells. It changes memory use, never the result."""
+    coefficients: bool = True
+    """Also map each varying coefficient and the width of its interval."""
+    extrapolation: Literal["keep", "blank"] = "keep"
+    """Keep or blank the cells where a predictor leaves the range seen at the plots."""
+    joint_draws: int = Field(0, ge=0, le=100)
+    """The number of joint posterior draws to write as rasters, for your own downstream models."""
+
+
+class DaskConfig(Section):
+    """Make maps on a `dask.distributed` cluster instead of threads. The pixels are the same."""
+
+    scheduler: str | None = Field(None, min_length=1)
+    """The address of a running scheduler on a trusted network, such as `tcp://127.0.0.1:8786`."""
+    workers: int | None = Field(None, ge=1, le=1024)
+    """Without `scheduler`: the worker processes to start on this machine. By default one a core."""
+    wait: float = Field(60, gt=0)
+    """Seconds to wait for the scheduler, and for a worker when there is none."""
+
+    @model_validator(mode="after")
+    def _one_cluster(self) -> Self:
+        if self.scheduler is not None and self.workers is not None:
+            raise ValueError("give `scheduler` to join a cluster or `workers` to start one")
+        return self

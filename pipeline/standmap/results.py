@@ -1,0 +1,105 @@
+"""Where everything is in a results folder, and the record that each job leaves there."""
+
+import json
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from standmap.atomic import atomic_path
+from standmap.file_names import plain_name, safe_name
+
+
+@dataclass
+class Record:
+    """What a job has to say. `files` are relative to the results folder.
+
+    A job that failed has an `error` and no files. `fingerprint` stands for all that went into it.
+    """
+
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    left_out: dict[str, str] = field(default_factory=dict)
+    files: list[str] = field(default_factory=list)
+    details: dict[str, Any] = field(default_factory=dict)
+    error: str | None = None
+    fingerprint: str = ""
+
+
+def _jsonable(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else str(value)
+
+
+def write_json(content: Any, path: Path) -> None:
+    """Write atomically. NumPy values become numbers and lists; paths become text."""
+    with atomic_path(path) as partial:
+        partial.write_text(json.dumps(content, indent=1, default=_jsonable), encoding="utf-8")
+
+
+@dataclass(frozen=True)
+class Results:
+    """The paths under one site's results folder."""
+
+    folder: Path
+
+    @property
+    def sample(self) -> Path:
+        return self.folder / "records" / "sample.nc"
+
+    @property
+    def plots(self) -> Path:
+        return self.folder / "covariates" / "plots.csv"
+
+    @property
+    def scores(self) -> Path:
+        return self.folder / "validation" / "scores.csv"
+
+    @property
+    def report(self) -> Path:
+        return self.folder / "report.html"
+
+    @property
+    def scratch(self) -> Path:
+        return self.folder / ".work"
+
+    @property
+    def mask(self) -> Path:
+        return self.folder / "records" / "mask.tif"
+
+    def layer(self, layer: str) -> Path:
+        return self.folder / "covariates" / f"{safe_name(layer)}.tif"
+
+    def posterior(self, model: str) -> Path:
+        return self.folder / "models" / safe_name(model) / "posterior.nc"
+
+    def parameters(self, model: str) -> Path:
+        return self.posterior(model).with_name("parameters.csv")
+
+    def predictions(self, model: str) -> Path:
+        return self.folder / "validation" / f"{safe_name(model)}.csv"
+
+    def maps(self, model: str) -> Path:
+        return self.folder / "maps" / safe_name(model)
+
+    def points(self, model: str) -> Path:
+        return self.folder / "points" / f"{safe_name(model)}.csv"
+
+    def areas(self, model: str) -> Path:
+        return self.folder / "areas" / f"{safe_name(model)}.csv"
+
+    def record(self, stage: str, name: str = "") -> Path:
+        return self.folder / "records" / f"{job_path(stage, name)}.json"
+
+    def read(self, stage: str, name: str = "") -> Record | None:
+        """A job's record, or None if it has not finished."""
+        try:
+            return Record(**json.loads(self.record(stage, name).read_text(encoding="utf-8")))
+        except (FileNotFoundError, ValueError, TypeError):
+            return None
+
+    def write(self, record: Record, stage: str, name: str = "") -> None:
+        write_json(asdict(record), self.record(stage, name))
+
+
+def job_path(stage: str, name: str = "") -> str:
+    """Such as `fit/svi`: how a job is known among the records, logs and scratch folders."""
+    return f"{stage}/{plain_name(name)}" if name else stage

@@ -1,0 +1,50 @@
+"""The table of a fit's parameters, and whether its chains converged."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from standmap.arrays import Floats
+from standmap.errors import list_some
+from standmap.models.family import Estimate
+
+COLUMNS = ("parameter", "mean", "sd", "q025", "q50", "q975", "ess", "rhat")
+HIGHEST_RHAT = 1.05
+LEAST_ESS = 100
+
+
+def summarize_parameters(parameters: Mapping[str, Floats | Estimate]) -> pd.DataFrame:
+    """A row for each parameter. ESS and R-hat are missing where nothing was sampled."""
+    rows = [(name, *_summary(value)) for name, value in parameters.items()]
+    return pd.DataFrame(rows, columns=COLUMNS).astype(dict.fromkeys(COLUMNS[1:], float))
+
+
+def _summary(value: Floats | Estimate) -> tuple[float, ...]:
+    if isinstance(value, Estimate):
+        return value.value, value.sd, value.lower, value.value, value.upper, np.nan, np.nan
+    from standmap.models.diagnostics import ess, rhat
+
+    draws = np.asarray(value, dtype=np.float64)
+    if not np.isfinite(draws).all():
+        return np.nan, np.nan, np.nan, np.nan, np.nan, 0.0, np.inf
+    mixing = (float(ess(draws)), float(rhat(draws))) if np.ptp(draws) > 0 else (np.nan, np.nan)
+    return draws.mean(), draws.std(ddof=1), *np.quantile(draws, [0.025, 0.5, 0.975]), *mixing
+
+
+def unconverged(table: pd.DataFrame) -> pd.Series:
+    """Which rows of a parameter table have chains that disagree, or too few effective draws."""
+    return (table["rhat"] > HIGHEST_RHAT) | (table["ess"] < LEAST_ESS)
+
+
+def convergence_warning(table: pd.DataFrame) -> str | None:
+    """What to tell the user if any parameter has not converged."""
+    poor = table[unconverged(table)].sort_values("ess")
+    if poor.empty:
+        return None
+    return (
+        f"NOT CONVERGED: {len(poor)} of {len(table)} parameters ({list_some(poor['parameter'], 4)})"
+        f" have R-hat up to {poor['rhat'].max():.2f} and as few as {poor['ess'].min():.0f} "
+        f"effective draws; at most {HIGHEST_RHAT} and at least {LEAST_ESS} are wanted. Its "
+        "intervals may be wrong. Raise `samples`, or let fewer terms vary."
+    )

@@ -1,0 +1,184 @@
+"""Styles that make each raster explain itself in a GIS.
+
+QGIS applies `name.qml` when it opens `name.tif`. Class names and colours also go in an attribute
+table in `name.tif.aux.xml`, which GDAL and ArcGIS read. Every ramp is safe for colour blindness.
+"""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
+
+import numpy as np
+import rasterio
+from matplotlib import colormaps
+from matplotlib.colors import to_hex
+
+from standmap.arrays import Floats
+from standmap.atomic import atomic_path
+
+AMOUNT, SPREAD, DIVERGING, LAYER = "viridis", "magma", "PuOr_r", "cividis"
+SHARED_SCALE = ("mean", "median", "lower", "upper")
+
+# Paul Tol's muted scheme.
+_CLASS_COLOURS = (
+    *("#117733", "#ddcc77", "#332288", "#cc6677", "#88ccee"),
+    *("#882255", "#44aa99", "#999933", "#aa4499"),
+)
+_EXTRAPOLATION = [
+    (0, "Within the plots' range", "#dddddd"),
+    (1, "Outside the plots' range", "#d55e00"),
+]
+_STOPS = 9
+_SAMPLE_SIDE = 1024
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+
+Entry = tuple[int, str, str]
+
+
+def write_styles(
+    folder: Path, rasters: Iterable[Mapping[str, Any]], classes: Mapping[int, str] | None = None
+) -> list[Path]:
+    """Style one model's finished rasters, and return the files written.
+
+    Each raster has a `file` relative to `folder`, a `statistic`, and perhaps an `output` and
+    `units`. `classes` names the codes in the class raster. An output's mean, median and interval
+    ends share one scale, so that flicking between them shows the uncertainty.
+    """
+    written: list[Path] = []
+    scales = defaultdict(list)
+    for raster in rasters:
+        path, statistic = folder / raster["file"], raster["statistic"]
+        if statistic == "class":
+            written += _write_palette(path, _class_entries(classes or {}))
+        elif statistic == "extrapolation":
+            written += _write_palette(path, _EXTRAPOLATION)
+        else:
+            role = "mean" if statistic in SHARED_SCALE else statistic
+            scales[raster.get("output"), role, raster.get("units") or ""].append(path)
+    for (_, role, units), paths in scales.items():
+        low, high = value_range(paths)
+        ramp = SPREAD if role.endswith(("sd", "width")) else AMOUNT
+        if role == "coefficient_mean":
+            ramp, high = DIVERGING, max(abs(low), abs(high))
+            # The pale middle always means "no effect", even if the map has one sign throughout.
+            low = -high
+        written += [_write_ramp(path, ramp, low, high, units) for path in paths]
+    return written
+
+
+def write_layer_style(path: Path, units: str = "", categorical: bool = False) -> list[Path]:
+    """Style a covariate layer, and return the files written."""
+    if not categorical:
+        return [_write_ramp(path, LAYER, *value_range([path]), units)]
+    codes: set[int] = set()
+    with rasterio.open(path) as raster:
+        for _, window in raster.block_windows(1):
+            codes.update(map(int, np.unique(_valid(raster.read(1, window=window, masked=True)))))
+    return _write_palette(path, _class_entries({code: str(code) for code in sorted(codes)}))
+
+
+def value_range(paths: Iterable[Path]) -> tuple[float, float]:
+    """The range that holds the 1st to 99th percentiles of every raster, read from overviews."""
+    ends: list[float] = []
+    for path in paths:
+        with rasterio.open(path) as raster:
+            shape = min(raster.height, _SAMPLE_SIDE), min(raster.width, _SAMPLE_SIDE)
+            values = _valid(raster.read(1, out_shape=shape, masked=True))
+        if values.size:
+            low, high = np.percentile(values, [1, 99])
+            ends += [low, high] if low < high else [values.min(), values.max()]
+    low, high = float(min(ends, default=0)), float(max(ends, default=1))
+    return (low, high) if low < high else (low, low + (abs(low) or 1))
+
+
+def class_colours(count: int) -> list[str]:
+    """Distinct colours as `#rrggbb`. Past nine classes they are steps along one ramp."""
+    if count <= len(_CLASS_COLOURS):
+        return list(_CLASS_COLOURS[:count])
+    return [to_hex(colour) for colour in colormaps[AMOUNT](np.linspace(0, 1, count))]
+
+
+def _valid(values: np.ma.MaskedArray) -> Floats:
+    kept = values.compressed().astype(np.float64)
+    return kept[np.isfinite(kept)]
+
+
+def _class_entries(classes: Mapping[int, str]) -> list[Entry]:
+    return list(zip(classes, classes.values(), class_colours(len(classes)), strict=True))
+
+
+def _text(value: object) -> str:
+    """ElementTree escapes markup, but passes on characters that XML forbids."""
+    return _NOT_XML.sub(" ", str(value))
+
+
+def _write_ramp(path: Path, ramp: str, low: float, high: float, units: str) -> Path:
+    style, renderer = _new_style("singlebandpseudocolor")
+    renderer.attrib |= {"classificationMin": repr(low), "classificationMax": repr(high)}
+    decimals = max(0, 2 - int(np.floor(np.log10(high - low))))
+    suffix = f" {_text(units)}" if units else ""
+    shader = SubElement(
+        SubElement(renderer, "rastershader"),
+        "colorrampshader",
+        colorRampType="INTERPOLATED",
+        classificationMode="1",
+        clip="0",
+        minimumValue=repr(low),
+        maximumValue=repr(high),
+        labelPrecision=str(decimals),
+    )
+    for share in np.linspace(0, 1, _STOPS).tolist():
+        value = low + share * (high - low)
+        colour, label = to_hex(colormaps[ramp](share)), f"{value:.{decimals}f}{suffix}"
+        SubElement(shader, "item", value=repr(value), color=colour, alpha="255", label=label)
+    # QGIS's continuous legend labels only its ends; the list shows what each colour means.
+    SubElement(shader, "rampLegendSettings", useContinuousLegend="0", suffix=suffix)
+    return _save(style, path.with_suffix(".qml"))
+
+
+def _write_palette(path: Path, entries: Sequence[Entry]) -> list[Path]:
+    style, renderer = _new_style("paletted")
+    palette = SubElement(renderer, "colorPalette")
+    for code, name, colour in entries:
+        SubElement(
+            palette, "paletteEntry", value=str(code), color=colour, alpha="255", label=_text(name)
+        )
+    return [
+        _save(style, path.with_suffix(".qml")),
+        _save(_attribute_table(entries), path.with_name(f"{path.name}.aux.xml")),
+    ]
+
+
+def _attribute_table(entries: Sequence[Entry]) -> Element:
+    dataset = Element("PAMDataset")
+    band = SubElement(dataset, "PAMRasterBand", band="1")
+    table = SubElement(band, "GDALRasterAttributeTable", tableType="thematic")
+    # GDAL's codes for each field's type and usage.
+    fields = [("Value", 0, 5), ("Class", 2, 2), ("Red", 0, 6), ("Green", 0, 7), ("Blue", 0, 8)]
+    for index, definition in enumerate(fields):
+        field = SubElement(table, "FieldDefn", index=str(index))
+        for tag, value in zip(("Name", "Type", "Usage"), definition, strict=True):
+            SubElement(field, tag).text = str(value)
+    for index, (code, name, colour) in enumerate(entries):
+        row = SubElement(table, "Row", index=str(index))
+        for cell in (code, name, *bytes.fromhex(colour[1:])):
+            SubElement(row, "F").text = _text(cell)
+    return dataset
+
+
+def _new_style(renderer: str) -> tuple[Element, Element]:
+    style = Element("qgis", version="3.22.0", styleCategories="Symbology")
+    pipe = SubElement(style, "pipe")
+    return style, SubElement(
+        pipe, "rasterrenderer", type=renderer, band="1", opacity="1", alphaBand="-1"
+    )
+
+
+def _save(root: Element, path: Path) -> Path:
+    indent(root)
+    with atomic_path(path) as partial:
+        ElementTree(root).write(partial, encoding="utf-8")
+    return path

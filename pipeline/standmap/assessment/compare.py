@@ -1,0 +1,105 @@
+"""Models side by side: fit criteria beside the scores, and which model is best."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from standmap.arrays import Floats
+from standmap.assessment.distances import distance_warning
+from standmap.errors import list_some
+
+Details = Mapping[str, Mapping[str, Any]]  # each model's Validation.details
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`best` has one model for each response, or set of responses that is modelled jointly."""
+
+    best: list[str]
+    warnings: list[str]
+
+
+def with_criteria(
+    scores: pd.DataFrame, criteria: Mapping[str, Any], outputs: Sequence[str]
+) -> pd.DataFrame:
+    """One model's scores with its full fit's criteria: one number, or one for each output.
+
+    A joint criterion is repeated on each response's row. Classes share a row, and are summed.
+    """
+    columns: dict[str, Any] = {}
+    for name, value in criteria.items():
+        values = np.asarray(value, dtype=np.float64)
+        if values.size == len(outputs) and scores["response"].tolist() == list(outputs):
+            columns[name] = values.ravel()
+        else:
+            columns[name] = values.sum()
+    return scores.assign(**columns)
+
+
+def compare_models(scores: pd.DataFrame, details: Details, has_grid: bool = True) -> Comparison:
+    """Choose by CRPS, or by logarithmic score for classes, on the plots that all rivals predicted.
+
+    With several responses each one's CRPS counts relative to the best for it, so units do not
+    matter. Where there is a grid, a model that cannot be mapped yields to one that can.
+    """
+    groups = defaultdict(list)
+    for name, detail in details.items():
+        groups[detail["kind"] == "continuous", frozenset(detail["responses"])].append(name)
+    best, warnings = [], []
+    for (continuous, _), names in groups.items():
+        losses = _relative_losses(scores, details, names, continuous, warnings)
+        ranked = [names[row] for row in np.argsort(losses, kind="stable")]
+        chosen = next(
+            (name for name in ranked if has_grid and details[name]["mappable"]), ranked[0]
+        )
+        best.append(chosen)
+        if chosen != ranked[0]:
+            warnings.append(
+                f"'{ranked[0]}' predicts best, but needs plot columns and so cannot be mapped. "
+                f"'{chosen}' is chosen instead."
+            )
+        plain = next((name for name in ranked if details[name]["spatial"] is False), None)
+        if plain is not None:
+            behind = [name for name in ranked[ranked.index(plain) :] if details[name]["spatial"]]
+            if behind:
+                warnings.append(
+                    f"No better than non-spatial: {list_some(map(repr, behind))} predicted the "
+                    f"held-out plots no better than '{plain}'. At their distance from the "
+                    "training plots, the spatial terms add nothing."
+                )
+    first = next(iter(details.values()), None)  # folds are the same for all
+    if first and (warning := distance_warning(first["distances"], first["blocked"])):
+        warnings.append(warning)
+    return Comparison(best, warnings)
+
+
+def _relative_losses(
+    scores: pd.DataFrame, details: Details, names: list[str], continuous: bool, warnings: list[str]
+) -> Floats:
+    """Each model's loss as a multiple of the least, averaged over responses."""
+    ratios = [np.ones(len(names))]
+    for response in details[names[0]]["losses"]:
+        losses = np.array([details[name]["losses"][response] for name in names], dtype=np.float64)
+        known = ~np.isnan(losses)
+        common = known[known.any(axis=1)].all(axis=0) & known.any(axis=0)
+        if common.any():
+            means = losses[:, common].mean(axis=1)
+        elif known.any():
+            rows = scores[scores["response"] == response].set_index("model").loc[names]
+            means = (rows["crps"] if continuous else -rows["logarithmic"]).to_numpy(np.float64)
+        else:
+            continue
+        if common.sum() < known.any(axis=0).sum():
+            basis = f"the {common.sum():,} that all predicted" if common.any() else "its own plots"
+            warnings.append(
+                f"The models of '{response}' were scored on different plots "
+                f"({known.sum(axis=1).min():,} to {known.sum(axis=1).max():,} of them), so their "
+                f"scores do not compare exactly. The best is chosen on {basis}."
+            )
+        means = np.nan_to_num(means, nan=np.inf, posinf=np.inf)
+        ratios.append(means / max(means.min(), np.finfo(np.float32).tiny))
+    return np.mean(ratios, axis=0)

@@ -1,0 +1,126 @@
+"""Which plots are held out together. Folds depend on the plots and the seed, never on a model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from standmap.arrays import Floats, Integers
+from standmap.config.validation import LEAVE_ONE_OUT, ValidationConfig
+from standmap.errors import StandmapError, list_some
+from standmap.models.columns import Reading, as_labels, sorted_labels
+from standmap.models.family import FitContext
+from standmap.sample import Sample
+
+DEFAULT_FOLDS = 10
+_HELD = ("1", "true", "t", "yes", "y")
+_KEPT = ("0", "false", "f", "no", "n")
+
+
+@dataclass(frozen=True)
+class Folds:
+    """`index` is each plot's position in `labels`, or -1 for a plot that is never held out."""
+
+    index: Integers
+    labels: tuple[str, ...]
+    description: str
+    notes: tuple[str, ...] = ()
+    one_plot_each: bool = False
+
+
+def validation_columns(config: ValidationConfig | None) -> dict[str, Reading]:
+    """The plot column that validation reads, if any."""
+    return {} if config is None or config.column is None else {config.column: "labels"}
+
+
+def make_folds(sample: Sample, config: ValidationConfig, seed: int) -> Folds:
+    """Split the plots as the configuration asks."""
+    if config.column is not None:
+        if config.column not in sample.table:
+            raise StandmapError(f"validation names '{config.column}', which is not a plot column.")
+        column = sample.table[config.column]
+        return _holdout(column) if config.holdout is not None else _given(column)
+    if config.folds == LEAVE_ONE_OUT and config.blocks is None:
+        labels = tuple(str(number + 1) for number in range(len(sample)))
+        return Folds(np.arange(len(sample)), labels, "leaving out each plot in turn", (), True)
+    return _random(sample.coordinates, config, FitContext(seed).rng("folds"))
+
+
+def _plain(column: pd.Series) -> np.ndarray:
+    """Labels, with a spreadsheet's '1.0' read as '1'."""
+    labels = as_labels(column)
+    if (blank := pd.isna(labels)).any():
+        raise StandmapError(
+            f"The validation column '{column.name}' is blank at plots "
+            f"{list_some(column.index[blank])}. Fill it in for every plot."
+        )
+    codes, distinct = pd.factorize(labels)
+    tidy = pd.Series(distinct).str.strip().str.replace(r"^(-?\d+)[.,]0+$", r"\1", regex=True)
+    return tidy.to_numpy(dtype=object)[codes]
+
+
+def _holdout(column: pd.Series) -> Folds:
+    flags = pd.Series(_plain(column), index=column.index).str.lower()
+    if (wrong := ~flags.isin(_HELD + _KEPT)).any():
+        raise StandmapError(
+            f"validation.holdout: '{column.name}' must be 0 or 1, but is "
+            f"{list_some(flags[wrong].unique(), 3)} at plots {list_some(flags.index[wrong])}. "
+            f"If it numbers folds, use folds: {column.name}."
+        )
+    held = flags.isin(_HELD).to_numpy()
+    if held.all() or not held.any():
+        raise StandmapError(
+            f"validation.holdout: '{column.name}' is {int(held.any())} at every plot. Mark the "
+            "held-out plots 1 and the rest 0, or use folds: 10."
+        )
+    description = f"a holdout of {held.sum():,} of the {len(held):,} plots"
+    return Folds(np.where(held, 0, -1), ("1",), description)
+
+
+def _given(column: pd.Series) -> Folds:
+    plain = _plain(column)
+    labels = sorted_labels(plain)
+    if len(labels) < 2:
+        raise StandmapError(
+            f"validation.folds: '{column.name}' puts every plot in one fold. Give at least two."
+        )
+    index = pd.Index(labels).get_indexer(plain)
+    return Folds(index, tuple(labels), f"{len(labels)} folds given by the column '{column.name}'")
+
+
+def _random(coordinates: Floats, config: ValidationConfig, rng: np.random.Generator) -> Folds:
+    """Deal blocks, or else places, to folds: in random order, each to the smallest fold so far."""
+    places = coordinates
+    if config.blocks is not None:
+        places = np.floor((coordinates - np.nanmin(coordinates, axis=0)) / config.blocks)
+    _, unit, sizes = np.unique(
+        places[:, 0] + 1j * places[:, 1], return_inverse=True, return_counts=True
+    )
+    unit_name = "places" if config.blocks is None else f"blocks of {config.blocks:g} m"
+    if len(sizes) < 2:
+        raise StandmapError(
+            "validation: the plots are all at one place, so none can be held out."
+            if config.blocks is None
+            else f"validation.blocks: one block of {config.blocks:g} m holds every plot. They span "
+            f"{np.ptp(coordinates, axis=0).max():,.0f} m; try a fifth of that."
+        )
+    wanted = len(sizes) if config.folds == LEAVE_ONE_OUT else int(config.folds or DEFAULT_FOLDS)
+    count = min(wanted, len(sizes))
+    notes = []
+    if count < wanted:
+        notes.append(f"The plots lie in only {count} {unit_name}, so there are {count} folds.")
+    if config.blocks is None and (sizes > 1).any():
+        notes.append("Plots at the same place are held out together.")
+
+    fold_of = np.empty(len(sizes), dtype=np.int64)
+    filled = np.zeros(count, dtype=np.int64)
+    for chosen in rng.permutation(len(sizes)):
+        fold_of[chosen] = fold = filled.argmin()
+        filled[fold] += sizes[chosen]
+    description = (
+        f"{count} random folds"
+        if config.blocks is None
+        else f"{count} folds made of {len(sizes):,} {unit_name}"
+    )
+    labels = tuple(str(number + 1) for number in range(count))
+    return Folds(fold_of[unit], labels, description, tuple(notes))

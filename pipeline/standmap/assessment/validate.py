@@ -1,0 +1,222 @@
+"""Refit a model without each fold, and score what it predicts there."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from standmap.arrays import Booleans, Floats
+from standmap.assessment.distances import typical_distances
+from standmap.assessment.folds import Folds, make_folds
+from standmap.assessment.held_out import HeldOut
+from standmap.assessment.scores import ERROR_SCORES
+from standmap.assessment.verdicts import judge_classes, judge_response
+from standmap.config.families.base import ModelConfig
+from standmap.config.validation import ValidationConfig
+from standmap.errors import StandmapError, list_some
+from standmap.models.columns import fit_class
+from standmap.models.family import Fit, FitContext, Request
+from standmap.models.model import fit_model, summary_table
+from standmap.models.response import read_response
+from standmap.models.terms import resolve_predictors
+from standmap.models.training import usable_plots
+from standmap.progress import progress
+from standmap.sample import Sample
+
+MOST_REFITS = 2000
+_MOST_FOLD_NOTES = 5
+
+
+@dataclass(frozen=True)
+class Validation:
+    """One model's validation. `details` is plain JSON, for `compare_models` and the report."""
+
+    predictions: pd.DataFrame
+    scores: pd.DataFrame
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    details: dict[str, Any]
+
+
+def validate_model(
+    name: str,
+    config: ModelConfig,
+    sample: Sample,
+    validation_config: ValidationConfig,
+    request: Request,
+    context: FitContext,
+    knots: Floats | None = None,
+) -> Validation:
+    """Validate a model. Models that share `sample` and `context.seed` share their folds."""
+    request = replace(request, target="plot")  # what is held out is a plot, whatever is mapped
+    folds = make_folds(sample, validation_config, context.seed)
+    response = read_response(config, sample.table)
+    usable, _ = usable_plots(config, sample, response)
+    in_folds = folds.index >= 0
+    wanted = usable & in_folds
+    if response.kind != "continuous":
+        wanted &= np.nansum(response.values, axis=1) > 0
+    if not wanted.any():
+        raise StandmapError(
+            f"No held-out plot has the response and every predictor of '{name}'. Hold out others."
+        )
+
+    held = HeldOut(response, int(wanted.sum()))
+    run = _Run(config, sample, folds, usable, wanted, held, request, context, knots)
+    messages = run.in_closed_form() or run.by_refitting()
+    notes, warnings = [*folds.notes, *messages[0]], messages[1]
+    scored = held.predicted.any(axis=0)
+    if not scored.any():
+        raise StandmapError(
+            f"'{name}' could predict none of the held-out plots. They may lie off its lattice or "
+            "grid, or have categories that no training plot has. Hold out others."
+        )
+    if (missed := wanted & ~scored).any():
+        warnings.append(
+            f"{missed.sum():,} held-out plots could not be predicted, and are not scored: "
+            f"{list_some(sample.table.index[missed])}. They have a category that no training plot "
+            "has, or lie where this family does not predict."
+        )
+
+    if response.kind == "continuous":
+        verdicts = [judge_response(held, k, in_folds, request) for k in range(len(held.outputs))]
+    else:
+        label = config.responses[0] if len(config.responses) == 1 else "composition"
+        verdicts = [judge_classes(held, label, in_folds, request, context.rng("rule intervals"))]
+    scores = pd.DataFrame([{"model": name, **verdict.row} for verdict in verdicts])
+    first = ["model", "response", "n", *ERROR_SCORES]
+    details = {
+        "kind": response.kind,
+        "responses": list(config.responses),
+        "spatial": _is_spatial(config),
+        "mappable": all(each.on_grid for each in resolve_predictors(config, sample).values()),
+        "scheme": folds.description,
+        "blocked": validation_config.blocks is not None,
+        "distances": typical_distances(sample.coordinates, folds),
+        "losses": {verdict.row["response"]: verdict.losses for verdict in verdicts},
+        "figures": {verdict.row["response"]: verdict.figures for verdict in verdicts},
+    }
+    return Validation(
+        _prediction_table(held, sample, folds),
+        scores.reindex(columns=[*first, *scores.columns.drop(first, errors="ignore")]),
+        tuple(notes),
+        (*warnings, *(warning for verdict in verdicts for warning in verdict.warnings)),
+        details,
+    )
+
+
+@dataclass(frozen=True)
+class _Run:
+    """The two ways to fill `held`. Each returns its notes and warnings."""
+
+    config: ModelConfig
+    sample: Sample
+    folds: Folds
+    usable: Booleans
+    wanted: Booleans
+    held: HeldOut
+    request: Request
+    context: FitContext
+    knots: Floats | None
+
+    def in_closed_form(self) -> tuple[list[str], list[str]] | None:
+        if (
+            not self.folds.one_plot_each
+            or fit_class(self.config).leave_one_out is Fit.leave_one_out
+        ):
+            return None
+        context = self._context("all")
+        model = fit_model(self.config, self.sample, context, self.knots)
+        if (answer := model.fit.leave_one_out(self.request)) is None:
+            return None
+        rows = np.flatnonzero(self.usable)
+        self.held.take(model.outputs, answer[0].values, answer[1], rows, context.rng("score"))
+        self.held.set_baseline(rows, self.usable)
+        note = (
+            "Leave-one-out predictions come in closed form from one fit. Components, selected "
+            "predictors and covariance parameters are those of all the plots, which flatters a "
+            "small sample slightly; a number of folds refits them."
+        )
+        return [note], []
+
+    def by_refitting(self) -> tuple[list[str], list[str]]:
+        numbers = np.unique(self.folds.index[self.wanted])
+        if len(numbers) > MOST_REFITS:
+            raise StandmapError(
+                f"validation would fit this model {len(numbers):,} times, and the limit is "
+                f"{MOST_REFITS:,}. Use folds: 10, with blocks if plots are clustered."
+            )
+        remarks: dict[str, list[str]] = {}
+        unconverged, inexact = [], []
+        with progress(f"{self.context.label}: folds", len(numbers)) as advance:
+            for number in numbers:
+                label = self.folds.labels[number]
+                try:
+                    converged, fit_warnings, predictor_warnings = self._fold(int(number))
+                except StandmapError as error:
+                    raise StandmapError(f"Without validation fold {label}: {error}") from error
+                unconverged += [] if converged else [label]
+                inexact += [f"In validation fold {label}: {text}" for text in predictor_warnings]
+                for text in fit_warnings:
+                    remarks.setdefault(text, []).append(label)
+                advance(1)
+        notes = [
+            f"Without validation fold {list_some(labels, 3)}: {text}"
+            for text, labels in list(remarks.items())[:_MOST_FOLD_NOTES]
+        ]
+        warnings = inexact[:1]
+        if unconverged:
+            warnings.insert(
+                0,
+                f"NOT CONVERGED in {len(unconverged)} of {len(numbers)} validation fits (fold "
+                f"{list_some(unconverged)}), so its scores are uncertain. Raise `samples`.",
+            )
+        return notes, warnings
+
+    def _fold(self, number: int) -> tuple[bool, tuple[str, ...], tuple[str, ...]]:
+        """Whether the fold's fit converged, its other warnings, and its predictor's."""
+        context = self._context(number + 1)
+        training = self.usable & (self.folds.index != number)
+        model = fit_model(
+            self.config, self.sample.take(training), context, self.knots, self.sample.coordinates
+        )
+        rows = np.flatnonzero(self.wanted & (self.folds.index == number))
+        self.held.set_baseline(rows, training)
+        plots = self.sample.take(rows)
+        locations, located = model.locate(plots.coordinates, plots.table)
+        other_warnings = model.warnings[0 if model.converged else 1 :]
+        if not located.any():
+            return model.converged, other_warnings, ()
+        predictor = model.predictor_for(locations, self.request)
+        self.held.predict(predictor, model.outputs, locations, rows[located], context)
+        return model.converged, other_warnings, tuple(predictor.warnings)
+
+    def _context(self, fold: int | str) -> FitContext:
+        folder = self.context.checkpoints
+        return replace(
+            self.context,
+            seed=int(self.context.rng("fold", fold).integers(2**31)),
+            checkpoints=None if folder is None else folder / f"fold-{fold}",
+            label=f"{self.context.label}, fold {fold}",
+        )
+
+
+def _is_spatial(config: ModelConfig) -> bool | None:
+    """Whether position informs the model; None for a family that is not a regression."""
+    if getattr(config, "hexagons", None):
+        return True
+    if hasattr(config, "varying"):
+        return bool(config.varying)
+    return {"linear": False, "kriging": True, "lattice": True}.get(config.family)
+
+
+def _prediction_table(held: HeldOut, sample: Sample, folds: Folds) -> pd.DataFrame:
+    """For classes `observed` is 1 or 0, and for composition the taxon's share of the trees."""
+    rows = np.flatnonzero(held.predicted.any(axis=0))
+    observed = held.observed[:, rows]
+    if held.kind != "continuous":
+        observed = observed / observed.sum(axis=0)
+    table = summary_table(sample.table.index[rows], held.outputs, held.summary[:, :, rows])
+    labels = np.array(folds.labels, dtype=object)[folds.index[rows]]
+    return table.assign(fold=np.repeat(labels, len(held.outputs)), observed=observed.T.ravel())

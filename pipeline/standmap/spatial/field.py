@@ -22,6 +22,7 @@ class Field:
     correlation: str
     decay: Floats  # (draws,), per metre
     smoothness: Floats  # (draws,); only the Matern reads it
+    neighbours: int | None = None  # set for a nearest-neighbour process
 
     def take(self, draws: Integers) -> "Field":
         return replace(

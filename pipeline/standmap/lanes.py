@@ -1,0 +1,183 @@
+"""A SIMD vector type for numba kernels: 32 float32 or 16 float64 values that move as one.
+
+numba's own vectoriser gives up on exponentials and keeps sums in memory. With this type a kernel
+is written for one pixel or plot and runs on a vector of them, on any processor. Plain numbers
+mix with vectors and take their precision. Loads and stores are not bounds-checked.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+SINGLES = 32
+DOUBLES = 16
+_FLAGS = ("contract", "nsz")
+
+
+class Lanes(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        self.width = SINGLES if dtype == types.float32 else DOUBLES
+        super().__init__(name=f"Lanes({dtype})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        element = manager.lookup(lanes.dtype).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(element, lanes.width))
+
+
+def _widen(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> Any:
+    if isinstance(kind, Lanes):
+        return value
+    empty = ir.Constant(context.get_value_type(lanes), ir.Undefined)
+    number = context.cast(builder, value, kind, lanes.dtype)
+    first = builder.insert_element(empty, number, ir.IntType(32)(0))
+    zeros = ir.Constant(ir.VectorType(ir.IntType(32), lanes.width), None)
+    return builder.shuffle_vector(first, empty, zeros)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    kind = signature.args[0]
+    data = context.make_array(kind)(context, builder, arguments[0]).data
+    vectors = builder.bitcast(data, context.get_value_type(Lanes(kind.dtype)).as_pointer())
+    return builder.gep(
+        vectors, [context.cast(builder, arguments[1], signature.args[1], types.intp)]
+    )
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """The `index`-th vector of a C-contiguous array, whatever its shape."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=4)
+
+    return (Lanes(array.dtype)(array, index), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
+        return context.get_dummy_value()
+
+    suits = array.layout == "C" and vector == Lanes(array.dtype)
+    return (types.void(array, index, vector), generate) if suits else None
+
+
+@intrinsic
+def filled(_: Any, like: Any, number: Any) -> Any:
+    """A vector of one number, in the precision of `like`, an array or a vector."""
+    lanes = Lanes(like.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _widen(context, builder, arguments[1], signature.args[1], lanes)
+
+    return lanes(like, number), generate
+
+
+def _signature(emit: Callable[..., Any], *kinds: Any, result: Any = None) -> Any:
+    """Type an operation on vectors and numbers, and widen the numbers before `emit` sees them."""
+    found = {kind for kind in kinds if isinstance(kind, Lanes)}
+    if len(found) != 1:
+        return None
+    lanes = found.pop()
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(arguments, signature.args, strict=True)
+        return emit(builder, *(_widen(context, builder, *pair, lanes) for pair in pairs))
+
+    return (result or lanes)(*kinds), generate
+
+
+def _unary(emit: Callable[..., Any]) -> Any:
+    return intrinsic(lambda _, a: _signature(emit, a))
+
+
+def _binary(emit: Callable[..., Any]) -> Any:
+    return intrinsic(lambda _, a, b: _signature(emit, a, b))
+
+
+def _llvm(name: str, builder: Any, vector: Any) -> Any:
+    kind = vector.type
+    suffix = f"v{kind.count}f{32 if kind.count == SINGLES else 64}"
+    declared = ir.FunctionType(kind, [kind])
+    function = cgutils.get_or_insert_function(builder.module, declared, f"llvm.{name}.{suffix}")
+    return builder.call(function, [vector])
+
+
+def _emit_exp(builder: Any, x: Any) -> Any:
+    """exp(x) = 2^k 2^f, with k whole and a Taylor series for |f| <= 1/2. Saturates at the ends."""
+    width = x.type.count
+    bits, mantissa, bias, degree = (32, 23, 127, 6) if width == SINGLES else (64, 52, 1023, 12)
+
+    def constant(number: float, kind: Any = x.type) -> Any:
+        return ir.Constant(kind, [number] * width)
+
+    power = builder.fmul(x, constant(1 / math.log(2)))
+    for sense, end in (("<", constant(2.0 - bias)), (">", constant(float(bias)))):
+        power = builder.select(builder.fcmp_ordered(sense, power, end), end, power)
+    whole = _llvm("rint", builder, power)
+    fraction = builder.fsub(power, whole)
+    series = constant(math.log(2) ** degree / math.factorial(degree))
+    for order in reversed(range(degree)):
+        term = constant(math.log(2) ** order / math.factorial(order))
+        series = builder.fadd(builder.fmul(series, fraction, flags=_FLAGS), term, flags=_FLAGS)
+    integers = ir.VectorType(ir.IntType(bits), width)
+    exponent = builder.fptosi(whole, ir.VectorType(ir.IntType(32), width))
+    exponent = builder.add(builder.sext(exponent, integers), constant(bias, integers))
+    scale = builder.bitcast(builder.shl(exponent, constant(mantissa, integers)), x.type)
+    return builder.fmul(series, scale)
+
+
+def _emit_any_below(builder: Any, a: Any, b: Any) -> Any:
+    packed = builder.bitcast(builder.fcmp_ordered("<", a, b), ir.IntType(a.type.count))
+    return builder.icmp_unsigned("!=", packed, packed.type(0))
+
+
+exp = _unary(_emit_exp)
+sqrt = _unary(lambda builder, a: _llvm("sqrt", builder, a))
+absolute = _unary(lambda builder, a: _llvm("fabs", builder, a))
+minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+
+
+@intrinsic
+def if_below(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """`then` in the lanes where a < b, and `otherwise` in the rest."""
+
+    def emit(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
+
+    return _signature(emit, a, b, then, otherwise)
+
+
+@intrinsic
+def any_below(_: Any, a: Any, b: Any) -> Any:
+    return _signature(_emit_any_below, a, b, result=types.boolean)
+
+
+def _define_operator(instruction: str, *operators: Any) -> None:
+    operation = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=_FLAGS))
+
+    def choose(a, b):  # type: ignore[no-untyped-def]  # numba wants it to match the lambda
+        if isinstance(a, Lanes) or isinstance(b, Lanes):
+            return lambda a, b: operation(a, b)
+        return None
+
+    for symbol in operators:
+        overload(symbol)(choose)
+
+
+_define_operator("fadd", operator.add, operator.iadd)
+_define_operator("fsub", operator.sub, operator.isub)
+_define_operator("fmul", operator.mul, operator.imul)
+_define_operator("fdiv", operator.truediv, operator.itruediv)

@@ -1,0 +1,73 @@
+"""Opening a file of rows, by its kind."""
+
+import tempfile
+from dataclasses import replace
+from pathlib import Path, PurePosixPath
+
+import geopandas as gpd
+
+from standmap import archives, limits
+from standmap.config.inventory import TableConfig
+from standmap.errors import StandmapError
+from standmap.inventory import files
+from standmap.inventory.delimited import read_delimited
+from standmap.inventory.rows import Wanted
+from standmap.inventory.table import Table
+from standmap.inventory.vectors import read_vector
+from standmap.text import read_bytes
+
+_READABLE = "a shapefile, GeoPackage, GeoJSON, CSV or xlsx file"
+
+
+def read_rows(config: TableConfig, wanted: Wanted) -> tuple[Table, gpd.GeoSeries | None]:
+    """The table in a file, and its geometries if it has any."""
+    files.require_file(config.path, wanted.key)
+    if archives.is_archive(config.path):
+        table, geometry = _read_archived(config, wanted)
+    else:
+        table, geometry = _read(config.path, str(config.path), config.layer, config, wanted)
+    return replace(table, decimal=config.decimal, missing=config.missing), geometry
+
+
+def _read(
+    path: Path, source: str, layer: str | None, config: TableConfig, wanted: Wanted
+) -> tuple[Table, gpd.GeoSeries | None]:
+    suffix = path.suffix.lower()
+    if suffix in (*files.VECTOR_SUFFIXES, ".dbf"):
+        return read_vector(path, source, layer, config.encoding, wanted)
+    if suffix in files.WORKBOOK_SUFFIXES:
+        from standmap.inventory.workbook import read_workbook
+
+        return read_workbook(path, source, layer, wanted), None
+    if suffix not in (*files.TEXT_SUFFIXES, ""):
+        raise StandmapError(f"{source}: {suffix} files cannot be read. Save it as {_READABLE}.")
+    if layer is not None:
+        raise StandmapError(f"{source} is plain text, with no layers. Remove `{wanted.key}.layer`.")
+    data = read_bytes(path, limits.TABLE_BYTES)
+    return read_delimited(data, source, config.encoding, wanted), None
+
+
+def _read_archived(config: TableConfig, wanted: Wanted) -> tuple[Table, gpd.GeoSeries | None]:
+    """Unpack one data set to a temporary folder, which also tests its checksums."""
+    members = archives.list_members(config.path)
+    vectors, tables, texts = (
+        [name for name in members if name.lower().endswith(suffixes)]
+        for suffixes in (
+            files.VECTOR_SUFFIXES,
+            (".csv", ".tsv", *files.WORKBOOK_SUFFIXES),
+            (".txt", ".tab", ".dat"),
+        )
+    )
+    # A .txt beside other data is a read-me, unless it is asked for.
+    names = vectors + tables + texts if config.layer else vectors + tables or texts
+    if not names:
+        raise StandmapError(f"{config.path} does not hold {_READABLE}.")
+    nested = len(names) == 1 and names[0].lower().endswith((".gpkg", *files.WORKBOOK_SUFFIXES))
+    name = files.choose_layer(str(config.path), names, None if nested else config.layer, wanted.key)
+    stem = PurePosixPath(name).with_suffix("")
+    with tempfile.TemporaryDirectory(prefix="standmap-") as folder:
+        archives.extract(
+            config.path, Path(folder), lambda member: PurePosixPath(member).with_suffix("") == stem
+        )
+        layer = config.layer if nested else None
+        return _read(Path(folder, name), f"{name} in {config.path}", layer, config, wanted)

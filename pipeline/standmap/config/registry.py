@@ -20,6 +20,9 @@ FAMILIES = {
 
 COVARIATES = {
     "raster": Entry("config.rasters:RasterConfig", "covariates.raster:RasterSource"),
+    "landsat": Entry("config.rasters:LandsatConfig", "covariates.landsat.source:LandsatSource"),
+    "prism": Entry("config.rasters:PrismConfig", "covariates.prism.source:PrismSource"),
+    "terrain": Entry("config.rasters:TerrainConfig", "covariates.terrain:TerrainSource"),
 }
 
 

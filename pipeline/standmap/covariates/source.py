@@ -16,6 +16,7 @@ class Source(ABC):
     """One entry under `covariates`. Making one is cheap: it opens no file.
 
     `scratch` is a folder of its own under the results. `notes` gathers warnings, in plain words.
+    `grid` is the site's, if it has one: height metrics of a plot with no outline are its cell's.
     """
 
     def __init__(self, key: str, config: Any, scratch: Path, threads: int = 1) -> None:
@@ -24,6 +25,7 @@ class Source(ABC):
         self.scratch = scratch
         self.threads = threads
         self.notes: list[str] = []
+        self.grid: Grid | None = None
 
     @abstractmethod
     def files(self) -> list[Path]:

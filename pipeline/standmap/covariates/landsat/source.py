@@ -1,0 +1,166 @@
+"""Landsat scenes as layers: masked, composited, and only then turned into features."""
+
+from collections import Counter
+from functools import cached_property, partial
+from pathlib import Path
+
+from standmap.archives import is_archive
+from standmap.covariates.landsat.features import (
+    CAP_FEATURES,
+    TASSELED_CAPS,
+    TasseledCap,
+    bands_for,
+    compute_features,
+)
+from standmap.covariates.landsat.mtl import BANDS
+from standmap.covariates.landsat.scenes import Scene, find_scenes, scene_stem
+from standmap.covariates.landsat.stacks import open_stack
+from standmap.covariates.paths import expand, files_in, unpack
+from standmap.covariates.pixels.combine import Median, Mosaic
+from standmap.covariates.pixels.file import raster_files
+from standmap.covariates.pixels.surface import Derived, Surface
+from standmap.covariates.surface_source import SurfaceSource
+from standmap.errors import StandmapError, list_some
+from standmap.sample import Layer
+
+_RADIOMETRY = {
+    "surface": "surface reflectance",
+    "toa": "top-of-atmosphere reflectance",
+    "dn": "raw digital numbers",
+}
+
+
+class LandsatSource(SurfaceSource):
+    """One scene or a composite of several, from delivered products or band stacks."""
+
+    def files(self) -> list[Path]:
+        if self.config.sensor is None:
+            return self._paths
+        return [file for path in self._paths for file in raster_files(path)]
+
+    def layers(self) -> tuple[Layer, ...]:
+        layers = []
+        features = self.config.features
+        for name, feature in zip(self._names(features), features, strict=True):
+            description = f"Landsat {feature.replace('_', ' / ')}, {_RADIOMETRY[self._radiometry]}"
+            units = ""
+            if feature in BANDS + CAP_FEATURES:
+                units = "DN" if self._radiometry == "dn" else "reflectance"
+            if feature in CAP_FEATURES and self._cap is not None:
+                description += f", tasseled cap of {self._cap.name}"
+            layers.append(Layer(name, self.key, False, units, description))
+        return tuple(layers)
+
+    @cached_property
+    def _paths(self) -> list[Path]:
+        """Band stacks; or archives and the loose files of scenes."""
+        paths = expand(self.config.path, f"{self._subject}.path")
+        found = []
+        for path in paths:
+            if self.config.sensor is not None:
+                if path.is_dir() or is_archive(path):
+                    raise StandmapError(
+                        f"{self._subject}: `sensor` is for a band stack, but {path} is a folder "
+                        "or archive. Remove `sensor` for a delivered scene, or name the stack."
+                    )
+                found.append(path)
+            elif path.is_dir():
+                inside = files_in(path, deep=True)
+                found += [file for file in inside if is_archive(file) or scene_stem(file.name)]
+            elif is_archive(path):
+                found.append(path)
+            elif stem := scene_stem(path.name):
+                stems = (stem, f"L72{stem[3:]}")
+                found += [file for file in files_in(path.parent) if scene_stem(file.name) in stems]
+        if not found:
+            raise self._no_scene(paths[0])
+        return list(dict.fromkeys(found))
+
+    def _no_scene(self, path: Path) -> StandmapError:
+        return StandmapError(
+            f"{self._subject}: {path} holds no Landsat scene with the file names that USGS gives. "
+            "If it is a band stack, state its `sensor` and `radiometry`."
+        )
+
+    @cached_property
+    def _scenes(self) -> list[Scene]:
+        files = []
+        for path in self._paths:
+            if is_archive(path):
+                if not (members := unpack(path, self.scratch, lambda name: bool(scene_stem(name)))):
+                    raise self._no_scene(path)
+                files += members
+            else:
+                files.append(path)
+        return find_scenes(files)
+
+    @cached_property
+    def _radiometry(self) -> str:
+        stated = self.config.radiometry
+        if self.config.sensor is not None:
+            return stated
+        by_level = {scene.level: scene for scene in self._scenes}
+        if len(by_level) > 1:
+            raise StandmapError(
+                f"{self._subject} mixes Level-1 ({by_level[1].stem}) and Level-2 "
+                f"({by_level[2].stem}) scenes, whose values do not compare. Use one level."
+            )
+        [(level, scene)] = by_level.items()
+        if stated is not None and (stated == "surface") != (level == 2):
+            raise StandmapError(
+                f"{self._subject}: {scene.stem} is Level-{level}, which does not give "
+                f"{_RADIOMETRY[stated]}. Remove `radiometry`, or download the other level."
+            )
+        if stated is not None or level == 2:
+            return stated or "surface"
+        uncalibrated = scene.metadata is not None and not scene.metadata.has_reflectance_gains
+        if uncalibrated and scene.sensor == "tm" and len(self._scenes) == 1:
+            self._note(
+                f"{scene.stem} has no reflectance gains, so its raw digital numbers are used. "
+                "`radiometry: toa` works out reflectance from its radiance instead."
+            )
+            return "dn"
+        return "toa"
+
+    @cached_property
+    def _cap(self) -> TasseledCap | None:
+        """The set that suits most scenes; of a tie, the older sensor's."""
+        if not set(self.config.features) & set(CAP_FEATURES):
+            return None
+        stack = self.config.sensor
+        sensors = [stack] if stack else sorted((s.sensor for s in self._scenes), key="oli".__eq__)
+        if lacking := [one for one in sensors if (one, self._radiometry) not in TASSELED_CAPS]:
+            raise StandmapError(
+                f"{self._subject}: there is no tasseled cap for raw numbers from "
+                f"{lacking[0].upper()}. Use reflectance, or other `features`."
+            )
+        caps = Counter(TASSELED_CAPS[sensor, self._radiometry] for sensor in sensors)
+        [(cap, _)] = caps.most_common(1)
+        if len(caps) > 1:
+            self._note(f"The scenes mix sensors; all get the tasseled cap of {cap.name}.")
+        return cap
+
+    def _open(self) -> Surface:
+        config = self.config
+        bands = bands_for(config.features)
+        parts: list[Surface]
+        if config.sensor is not None:
+            parts = [open_stack(path, config, bands) for path in self._paths]
+            unmasked = [path.name for path in self._paths]
+        else:
+            parts = [one.open(bands, self._radiometry, config.cloud_mask) for one in self._scenes]
+            unmasked = [one.stem for one in self._scenes if one.quality_layout is None]
+        if unmasked and config.cloud_mask:
+            self._note(
+                f"There is no quality band for {list_some(unmasked, 3)}, so clouds are not "
+                "masked. `cloud_mask: false` ends this warning."
+            )
+        surface = parts[0]
+        if len(parts) > 1:
+            if self._radiometry == "dn":
+                self._note("Raw numbers of different scenes do not compare; prefer reflectance.")
+            surface = self._noting_resampling(
+                Median(parts) if config.combine == "median" else Mosaic(parts)
+            )
+        compute = partial(compute_features, config.features, self._cap)
+        return Derived(surface, len(config.features), compute)

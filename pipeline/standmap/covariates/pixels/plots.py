@@ -1,0 +1,104 @@
+"""The pixels of a surface under plots."""
+
+from collections.abc import Iterator
+
+import geopandas as gpd
+import numpy as np
+import shapely
+from exactextract import exact_extract
+from exactextract.feature import JSONFeatureSource
+from exactextract.raster import NumPyRasterSource
+
+from standmap import limits
+from standmap.arrays import Floats, Integers
+from standmap.covariates.pixels.kernels import nearest
+from standmap.covariates.pixels.placement import Placement
+from standmap.covariates.pixels.resample import PIXELS_AT_ONCE
+from standmap.covariates.pixels.statistics import summarize
+from standmap.covariates.pixels.surface import (
+    Surface,
+    Window,
+    check_placeable,
+    extent,
+    unit_lattice,
+    window_over,
+)
+from standmap.inventory.footprints import Footprints
+
+# Plots in one square of this many pixels a side share a read.
+_TILE = 512
+_BATCH_PIXELS = 2_000_000
+
+
+def at_footprints(surface: Surface, footprints: Footprints, statistic: str) -> Floats:
+    """Shape (bands, plots): the pixel under each centre, or a statistic over each outline."""
+    out = np.full((surface.count, len(footprints.centres)), np.nan)
+    if footprints.outlines is None:
+        shapes = in_pixels(surface, footprints.centres)
+        for plots, window in batches(surface, shapes, footprints):
+            columns, rows = shapely.get_coordinates(shapes[plots]).T
+            top, left = window[0].start, window[1].start
+            out[:, plots] = nearest(surface.read(*window), top, left, rows, columns)
+        return out
+    shapes = in_pixels(surface, footprints.outlines)
+    for plots, window in batches(surface, shapes, footprints):
+        entries = _coverage(shapes[plots], window)
+        out[:, plots] = summarize(surface.read(*window), *entries, len(plots), statistic)
+    return out
+
+
+def in_pixels(surface: Surface, shapes: gpd.GeoSeries) -> np.ndarray:
+    """Geometries with x as the surface's fractional column and y as its row; None if unplaced."""
+    check_placeable(surface, shapes.crs)
+    placement = Placement(unit_lattice(shapes.crs), surface.lattice)
+    coordinates, owners = shapely.get_coordinates(shapes.to_numpy(), return_index=True)
+    rows, columns = placement.points(coordinates[:, 1], coordinates[:, 0])
+    moved = np.nan_to_num(np.column_stack([columns, rows]))
+    placed = shapely.set_coordinates(shapely.force_2d(shapes.to_numpy()), moved)
+    placed[owners[np.isnan(rows)]] = None
+    return placed
+
+
+def batches(
+    surface: Surface, shapes: np.ndarray, footprints: Footprints
+) -> Iterator[tuple[Integers, Window]]:
+    """Positions of nearby plots, with the window that holds them. Plots off the raster are not."""
+    height, width = surface.lattice.shape
+    bounds = shapely.bounds(shapes)
+    left, top, right, bottom = np.clip(bounds, -1, [width, height, width, height]).T
+    plots = np.flatnonzero((right > -1) & (bottom > -1) & (left < width) & (top < height))
+    if not len(plots):
+        return
+    areas = (right - left + 1) * (bottom - top + 1)
+    largest = plots[areas[plots].argmax()]
+    limits.refuse_above(
+        areas[largest],
+        PIXELS_AT_ONCE,
+        surface.name,
+        f"pixels under plot {footprints.centres.index[largest]}",
+        "Check the plot's size, or use a coarser copy of the raster.",
+    )
+    tiles = top[plots] // _TILE * (width // _TILE + 2) + left[plots] // _TILE
+    order = np.argsort(tiles, kind="stable")
+    for tile in np.split(plots[order], np.flatnonzero(np.diff(tiles[order])) + 1):
+        loads = np.cumsum(areas[tile]) // _BATCH_PIXELS
+        for batch in np.split(tile, np.flatnonzero(np.diff(loads)) + 1):
+            window = window_over(bounds[batch, 1::2], bounds[batch, ::2], (height, width))
+            if window is not None:
+                yield batch, window
+
+
+def _coverage(shapes: np.ndarray, window: Window) -> tuple[Integers, Integers, Floats]:
+    """For each pixel that a shape touches: the shape, its flat index in the window, its share."""
+    rows, columns = window
+    # exactextract counts rows down from the greatest y.
+    upright = shapely.transform(shapes, lambda points: points * [1, -1])
+    cells = NumPyRasterSource(
+        np.zeros(extent(window), np.uint8), columns.start, -rows.stop, columns.stop, -rows.start
+    )
+    features = [{"type": "Feature", "geometry": shape.__geo_interface__} for shape in upright]
+    found = exact_extract(cells, JSONFeatureSource(features), ["cell_id", "coverage"])
+    pixels = [np.asarray(one["properties"]["cell_id"], np.int64) for one in found]
+    shares = [np.asarray(one["properties"]["coverage"], np.float64) for one in found]
+    groups = np.repeat(np.arange(len(shapes)), [len(part) for part in pixels])
+    return groups, np.concatenate(pixels), np.concatenate(shares)

@@ -1,0 +1,92 @@
+"""What all covariates that come as pixels share."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from standmap.arrays import Floats
+from standmap.covariates.pixels.combine import Combined
+from standmap.covariates.pixels.lazy import lazy_layers
+from standmap.covariates.pixels.plots import at_footprints
+from standmap.covariates.pixels.resample import Resampled
+from standmap.covariates.pixels.surface import Surface
+from standmap.covariates.source import Source
+from standmap.errors import list_some
+from standmap.grid import Grid
+from standmap.inventory.footprints import Footprints
+
+
+class SurfaceSource(Source):
+    """Layers are worked out on the source's own pixels, and then taken at plots or on a grid."""
+
+    @abstractmethod
+    def _open(self) -> Surface:
+        """The bands behind `layers`."""
+
+    @cached_property
+    def surface(self) -> Surface:
+        return self._open()
+
+    def at_plots(self, footprints: Footprints) -> pd.DataFrame:
+        names = [layer.name for layer in self.layers()]
+        values = self._at_footprints(footprints)
+        if values.size and np.isnan(values).all():
+            west, south, east, north = self.surface.lattice.bounds
+            crs = self.surface.lattice.crs
+            self._note(
+                f"No plot has a value. {self.surface.name} spans x {west:.7g} to {east:.7g} and "
+                f"y {south:.7g} to {north:.7g} in {crs.name if crs else 'local metres'}. "
+                "Check its CRS and nodata, and the plots' CRS."
+            )
+        return pd.DataFrame(values.T, index=footprints.centres.index, columns=names)
+
+    def on_grid(self, grid: Grid, chunk: int) -> xr.Dataset:
+        read = partial(_read_finished, self._aligned(grid), self._finish())
+        return lazy_layers(read, [layer.name for layer in self.layers()], grid, chunk)
+
+    def _at_footprints(self, footprints: Footprints) -> Floats:
+        return self._finish()(at_footprints(self.surface, footprints, self._statistic()))
+
+    def _aligned(self, grid: Grid) -> Surface:
+        smooth = not self._categorical() and self.config.resampling == "bilinear"
+        return Resampled(self.surface, grid, self._statistic(), smooth)
+
+    def _finish(self) -> Callable[[Floats], Floats]:
+        """What turns the surface's bands into layers after averaging, if anything must wait."""
+        return np.asarray
+
+    def _categorical(self) -> bool:
+        return any(layer.categorical for layer in self.layers())
+
+    def _statistic(self) -> str:
+        return self.config.statistic or ("majority" if self._categorical() else "mean")
+
+    def _names(self, features: Sequence[str]) -> list[str]:
+        return [self.key] if len(features) == 1 else [f"{self.key}_{name}" for name in features]
+
+    @property
+    def _subject(self) -> str:
+        return f"covariates.{self.key}"
+
+    def _note(self, text: str) -> None:
+        note = f"{self._subject}: {text}"
+        if note not in self.notes:
+            self.notes.append(note)
+
+    def _noting_resampling(self, combined: Combined) -> Surface:
+        if combined.resampled:
+            self._note(
+                f"The pixels of {list_some(combined.resampled, 3)} do not line up with those of "
+                "the other files, so they were resampled onto them."
+            )
+        return combined
+
+
+def _read_finished(
+    surface: Surface, finish: Callable[[Floats], Floats], rows: slice, columns: slice
+) -> Floats:
+    return finish(surface.read(rows, columns))

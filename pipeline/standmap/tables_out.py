@@ -1,6 +1,7 @@
 """Tables for spreadsheets: whole or absent, and with text that stays text."""
 
 import re
+from collections.abc import Collection
 from pathlib import Path
 
 import pandas as pd
@@ -28,3 +29,14 @@ def write_csv(frame: pd.DataFrame, path: Path) -> None:
     safe.columns = [as_text(name) for name in frame.columns]
     with atomic_path(Path(path)) as partial:
         safe.to_csv(partial, index=False, encoding="utf-8", lineterminator="\n")
+
+
+def read_csv(path: Path, text: Collection[str]) -> pd.DataFrame:
+    """A table that `write_csv` wrote, with its `text` columns as they were given."""
+    return pd.read_csv(
+        path, converters=dict.fromkeys(text, _as_given), float_precision="round_trip"
+    )
+
+
+def _as_given(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and as_text(cell[1:]) == cell else cell

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from standmap import limits
 from standmap.arrays import Booleans, Floats
 from standmap.config.families.base import ModelConfig
 from standmap.errors import StandmapError, list_some
 from standmap.models.columns import as_labels, fit_class, holds_numbers, sorted_labels
 from standmap.models.family import Kind
 
-MOST_CLASSES = 100
-MOST_TAXA = 250
+_FEW_CLASSES = 20
 
 
 class Response(NamedTuple):
@@ -45,8 +45,7 @@ def read_response(config: ModelConfig, table: pd.DataFrame) -> Response:
             "for each, or use family: composition for counts of taxa."
         )
     if kind != "continuous" and len(names) == 1:
-        limit = MOST_CLASSES if kind == "classes" else MOST_TAXA
-        return Response(kind, *_one_hot(table[names[0]], limit))
+        return Response(kind, *_one_hot(table[names[0]]))
     values = np.column_stack([_numbers(table[name]) for name in names])
     if kind == "composition":
         _check_counts(values, names, table.index)
@@ -65,13 +64,16 @@ def _numbers(column: pd.Series) -> Floats:
     return values
 
 
-def _one_hot(column: pd.Series, limit: int) -> tuple[tuple[str, ...], Floats]:
+def _one_hot(column: pd.Series) -> tuple[tuple[str, ...], Floats]:
     labels = as_labels(column)
     classes = sorted_labels(labels)
-    if len(classes) > limit:
+    cure = "Merge rare classes, or use family: gaussian if it is a measurement."
+    subject = f"The response '{column.name}'"
+    limits.refuse_above(len(classes), limits.CLASSES, subject, "classes", cure)
+    if len(classes) > _FEW_CLASSES and 2 * len(classes) > pd.notna(labels).sum():
         raise StandmapError(
-            f"The response '{column.name}' has {len(classes):,} different values, and the limit "
-            f"is {limit} classes. Merge rare classes, or use family: gaussian for a measurement."
+            f"{subject} has {len(classes)} different values at {pd.notna(labels).sum()} plots "
+            f"({list_some(classes, 4)}), too many to be classes. {cure}"
         )
     values = np.full((len(labels), max(len(classes), 1)), np.nan)
     known = pd.notna(labels)
@@ -80,10 +82,7 @@ def _one_hot(column: pd.Series, limit: int) -> tuple[tuple[str, ...], Floats]:
 
 
 def _check_counts(counts: Floats, taxa: tuple[str, ...], ids: pd.Index) -> None:
-    if len(taxa) > MOST_TAXA:
-        raise StandmapError(
-            f"response lists {len(taxa):,} taxa, and the limit is {MOST_TAXA}. Merge rare ones."
-        )
+    limits.refuse_above(len(taxa), limits.CLASSES, "response", "taxa", "Merge rare ones.")
     blank = np.isnan(counts)
     faults = {
         "is blank beside other counts": blank & ~blank.all(axis=1, keepdims=True),

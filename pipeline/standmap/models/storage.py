@@ -6,8 +6,10 @@ The root's attributes hold the format version and, as JSON, the configuration an
 
 import json
 import re
+import zlib
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -49,11 +51,13 @@ def save_model(model: Model, path: Path) -> None:
         "fit_warnings": model.fit.warnings,
         "left_out": dict(model.left_out),
     }
+    text = json.dumps(description)
     attributes = {
         "format_version": FORMAT_VERSION,
         "inference_library": "standmap",
         "inference_library_version": __version__,
-        "model": json.dumps(description),
+        "model": text,
+        "model_checksum": zlib.crc32(text.encode()),
     }
     groups = {**model.fit.to_groups(), **posterior}
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
@@ -72,7 +76,29 @@ def save_model(model: Model, path: Path) -> None:
 
 def load_model(path: Path) -> Model:
     """Read a model that `save_model` wrote, in this release or an earlier one."""
-    path = Path(path)
+    with _opened(Path(path)) as (description, tree):
+        groups = {
+            node.path.lstrip("/"): node.to_dataset().load().drop_encoding()
+            for node in tree.descendants
+        }
+        return _rebuild(description, groups, path)
+
+
+def load_outline(path: Path) -> tuple[Design, dict[str, Floats]]:
+    """Only the design and each parameter's (chains, draws), which is quick for any fit."""
+    with _opened(Path(path)) as (description, tree):
+        groups = {
+            name: node.to_dataset().load()
+            for name, node in tree.children.items()
+            if name.startswith("posterior")
+        }
+        draws = _by_full_name(groups, description["addresses"])
+        design = Design.from_plain(description["design"])
+        return design, {str(name): values.to_numpy() for name, values in draws.items()}
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[dict[str, Any], xr.DataTree]]:
     if not path.is_file():
         raise StandmapError(f"{path} is not a file. A run saves models/<model>/posterior.nc.")
     try:
@@ -80,16 +106,14 @@ def load_model(path: Path) -> Model:
             path, engine="h5netcdf", decode_times=False, decode_timedelta=False, phony_dims="sort"
         ) as tree:
             _check_version(tree.attrs, path)
-            description = json.loads(tree.attrs["model"])
-            groups = {
-                node.path.lstrip("/"): node.to_dataset().load().drop_encoding()
-                for node in tree.descendants
-            }
-        return _rebuild(description, groups, path)
-    except (OSError, KeyError, IndexError, TypeError, ValueError, RuntimeError) as error:
+            if zlib.crc32(tree.attrs["model"].encode()) != tree.attrs["model_checksum"]:
+                raise ValueError("its description fails its checksum")
+            yield json.loads(tree.attrs["model"]), tree
+    except (OSError, LookupError, AttributeError, TypeError, ValueError, RuntimeError) as error:
+        cause = str(error).partition("\n")[0]
         raise StandmapError(
             f"{path} cannot be read as a saved fit: it is damaged, cut short or another kind of "
-            f"file ({str(error).partition(chr(10))[0]}). Copy it again, or delete it and refit."
+            f"file ({cause}). Copy it again, or delete it and refit."
         ) from error
 
 

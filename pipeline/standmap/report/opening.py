@@ -1,0 +1,187 @@
+"""The top of the report: the chosen model, how well it predicts, and every warning."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from standmap.errors import list_some
+from standmap.report.gather import Group, ModelRun, SiteRun
+from standmap.report.wording import counted, describe_model, is_missing, number, percent, span
+from standmap.results import Record
+
+MUCH_EXTRAPOLATION = 0.1
+WHOLE_SITE = "(site)"
+_FAILED = {
+    "fit": "could not be fitted",
+    "validate": "could not be validated",
+    "map": "could not be mapped",
+    "points": "could not predict at the points",
+    "areas": "could not be totalled over the areas",
+}
+
+
+@dataclass(frozen=True)
+class Figure:
+    """One large number with its meaning."""
+
+    value: str
+    label: str
+    remark: str
+
+
+@dataclass(frozen=True)
+class Headline:
+    subject: str
+    model: str
+    description: str
+    basis: str
+    figures: list[tuple[str, list[Figure]]]  # by response; its name is empty if there is one
+
+
+@dataclass
+class Alert:
+    """A warning, and the models or inputs that it is about."""
+
+    text: str
+    grave: bool
+    about: list[str] = field(default_factory=list)
+
+    @property
+    def subject(self) -> str:
+        return list_some(self.about, 4)
+
+
+def headline(site: SiteRun, group: Group) -> Headline:
+    """What was chosen for one response or set of responses, and its record on held-out plots."""
+    run = group.chosen
+    rows = [row for row in site.scores_of(run) if row["n"]]
+    rivals = sum(bool(site.scores_of(rival)) for rival in group.runs)
+    basis = f"It was fitted to {counted(run.details('fit').get('plots', 0), 'plot')}. "
+    if not rows:
+        basis += "It has not been validated, so how well it predicts is unknown."
+    else:
+        basis += f"It was tested by {run.validation['scheme']}"
+        basis += f", and chosen from {rivals} models." if rivals > 1 else "."
+    level = site.site.maps.level
+    figures = [
+        (
+            row["response"] if len(rows) > 1 else "",
+            _response_figures(run, row, level) if run.continuous else _class_figures(run, row),
+        )
+        for row in rows
+    ]
+    return Headline(group.title, run.name, describe_model(run.config), basis, figures)
+
+
+def _response_figures(run: ModelRun, row: dict[str, Any], level: float) -> list[Figure]:
+    response = row["response"]
+    units, known = run.units(response), run.validation["figures"][response]
+    figures = [
+        Figure(
+            f"{number(row['rmspe'])} {units}",
+            "typical error at a plot",
+            f"RMSPE; held-out plots average {number(known['observed_mean'])}",
+        )
+    ]
+    if known["baseline"] > 0:
+        gain = 1 - row["rmspe"] / known["baseline"]
+        figures.append(
+            Figure(
+                percent(abs(gain)),
+                f"{'less' if gain >= 0 else 'more'} error than no map",
+                f"the plots' plain average is off by {number(known['baseline'])}",
+            )
+        )
+    if not is_missing(row["coverage"]):
+        figures.append(
+            Figure(
+                percent(row["coverage"]),
+                f"of plots fell in their {level * 100:g}% interval",
+                f"{row['n']:,} held out; intervals average {number(row['width'])} wide",
+            )
+        )
+    if run.areas is not None:
+        whole = run.areas[(run.areas["id"] == WHOLE_SITE) & (run.areas["response"] == response)]
+        figures += [
+            Figure(
+                f"{number(area['mean'])} {units}",
+                "mean over the mapped area",
+                f"{span(area['lower'], area['upper'])}, over {number(area['area_ha'])} ha",
+            )
+            for area in whole.tail(1).to_dict("records")
+        ]
+    return figures
+
+
+def _class_figures(run: ModelRun, row: dict[str, Any]) -> list[Figure]:
+    known = run.validation["figures"][row["response"]]
+    things = "trees" if run.config.family == "composition" else "plots"
+    return [
+        Figure(
+            percent(row["zero_one"]),
+            f"of held-out {things} were of the most probable class",
+            f"always naming the commonest gets {percent(known['baseline_zero_one'])}",
+        ),
+        Figure(
+            number(row["logarithmic"], 4),
+            "logarithmic score (0 is perfect)",
+            f"the classes' overall shares score {number(known['baseline'], 4)}",
+        ),
+        Figure(
+            f"{known['observations']:,}",
+            f"held-out {things}",
+            f"in {len(known['classes'])} classes",
+        ),
+    ]
+
+
+def alerts(site: SiteRun) -> list[Alert]:
+    """Each warning once: failures and unconverged fits first, then those on chosen models."""
+    found: dict[str, Alert] = {}
+
+    def add(about: str, text: str, grave: bool = False) -> None:
+        alert = found.setdefault(text, Alert(text, grave or "NOT CONVERGED" in text))
+        if about not in alert.about:
+            alert.about.append(about)
+
+    chosen = {group.chosen.name for group in site.groups}
+    for title, record in site.records.items():
+        if record.error:
+            add(title, record.error, grave=True)
+        for text in _record_warnings(record, "plot"):
+            add(title, text)
+    for run in sorted(site.runs, key=lambda run: run.name not in chosen):
+        if "fit" not in run.records:
+            add(run.name, "It has not been fitted yet. Run the site again.", grave=True)
+        for stage, record in run.records.items():
+            if record.error and (stage == "fit" or run.done("fit")):
+                add(run.name, f"It {_FAILED[stage]}: {record.error}", grave=True)
+            for text in _record_warnings(record, "point" if stage == "points" else "plot"):
+                add(run.name, text)
+        if text := _extrapolation_warning(run):
+            add(run.name, text)
+    return sorted(found.values(), key=lambda alert: not alert.grave)
+
+
+def _record_warnings(record: Record, noun: str) -> list[str]:
+    if not record.left_out or any("left out" in text and noun in text for text in record.warnings):
+        return record.warnings
+    count = counted(len(record.left_out), noun)
+    return [
+        *record.warnings,
+        f"{count} left out: {list_some(record.left_out)}. See Inputs for why.",
+    ]
+
+
+def extrapolated_share(run: ModelRun) -> float:
+    details = run.details("map")
+    return details.get("extrapolated", 0) / max(details.get("cells", 0), 1)
+
+
+def _extrapolation_warning(run: ModelRun) -> str | None:
+    share = extrapolated_share(run)
+    if share < MUCH_EXTRAPOLATION or any("xtrapolat" in t for t in run.records["map"].warnings):
+        return None
+    return (
+        f"Much extrapolation: in {percent(share)} of the map a predictor lies outside its range at "
+        "the plots. No plot has tested the model there; extrapolation.tif shows where."
+    )

@@ -1,0 +1,237 @@
+"""The report's tables, as text ready for the page."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from standmap.assessment.scores import RULES
+from standmap.models.parameters import unconverged
+from standmap.report.charts import trace_lines
+from standmap.report.gather import Group, ModelRun, SiteRun
+from standmap.report.opening import WHOLE_SITE
+from standmap.report.wording import BLANK, fixed, is_missing, number, percent, span, with_units
+
+_MOST_PARAMETERS = 200
+_MOST_TRACES = 60
+_MOST_AREA_ROWS = 200
+_MOST_CLASSES = 15
+_CRITERIA = {
+    "dic": "DIC",
+    "pd": "pD",
+    "waic": "WAIC",
+    "g": "G",
+    "p": "P",
+    "d": "D",
+    "aic": "AIC",
+    "aicc": "AICC",
+    "bic": "BIC",
+}
+
+
+@dataclass(frozen=True)
+class Row:
+    """`style` is a CSS class. `shades` darken cells, from 0 to 1."""
+
+    cells: list[str]
+    style: str = ""
+    shades: Sequence[float] = ()
+    trace: Sequence[tuple[str, str]] = ()
+
+
+@dataclass(frozen=True)
+class Table:
+    """The first `labels` columns are text; the rest are numbers."""
+
+    title: str
+    header: list[str]
+    rows: list[Row]
+    labels: int = 1
+    caption: str = ""
+    style: str = field(default="", kw_only=True)
+
+    @property
+    def has_traces(self) -> bool:
+        return any(row.trace for row in self.rows)
+
+
+def score_tables(site: SiteRun, group: Group) -> list[Table]:
+    """Held-out scores of the rivals, then the criteria of their fits to all plots."""
+    rows = [row for run in group.runs for row in site.scores_of(run)]
+    tables = []
+    if rows:
+        build = _error_table if group.chosen.continuous else _rule_table
+        tables.append(build(group, rows, site.site.maps.level))
+    criteria = {run.name: run.details("fit").get("criteria") or {} for run in group.runs}
+    if names := [name for name in _CRITERIA if any(name in each for each in criteria.values())]:
+        body = [
+            Row([model, *(_criterion(found.get(name)) for name in names)])
+            for model, found in criteria.items()
+            if found
+        ]
+        caption = (
+            "From the fit to all plots; lower is better, except that pD counts effective "
+            "parameters. Compare them only within a family, on one transform and the same plots."
+        )
+        header = ["Model", *(_CRITERIA[name] for name in names)]
+        tables.append(Table(f"Fit criteria: {group.title}", header, body, 1, caption))
+    return tables
+
+
+def _criterion(value: Any) -> str:
+    return BLANK if value is None else " / ".join(number(each, 4) for each in np.ravel(value))
+
+
+def _style(group: Group, row: dict[str, Any]) -> str:
+    return "chosen" if row["model"] == group.chosen.name and len(group.runs) > 1 else ""
+
+
+def _error_table(group: Group, rows: list[dict[str, Any]], level: float) -> Table:
+    order = {name: position for position, name in enumerate(group.chosen.config.responses)}
+    body = [
+        Row(
+            [
+                row["model"],
+                with_units(row["response"], group.chosen.units(row["response"])),
+                fixed(row["n"]),
+                *(number(row[name], 4) for name in ("crps", "rmspe", "mae")),
+                number(row["bias"]),
+                percent(row["coverage"], 1),
+                number(row["width"]),
+            ],
+            _style(group, row),
+        )
+        for row in sorted(rows, key=lambda row: order[row["response"]])
+    ]
+    return Table(
+        f"Held-out scores: {group.title}",
+        ["Model", "Response", "Plots", "CRPS", "RMSPE", "MAE", "Bias", "Coverage", "Width"],
+        body,
+        2,
+        "CRPS judges a prediction and its uncertainty together, and picks the model. RMSPE and MAE "
+        "are typical errors; for all three, lower is better. Bias is predicted minus observed. "
+        f"Coverage should be near {level * 100:g}%, with intervals as narrow as that allows.",
+    )
+
+
+def _rule_table(group: Group, rows: list[dict[str, Any]], level: float) -> Table:
+    def cell(row: dict[str, Any], rule: str) -> str:
+        value, lower, upper = (fixed(row[rule + end], 3) for end in ("", "_lower", "_upper"))
+        return f"{value}\n{lower} to {upper}"
+
+    rules = RULES[::-1]
+    return Table(
+        f"Held-out scores: {group.title}",
+        ["Model", "Plots", *(rule.replace("_", "-").capitalize() for rule in rules)],
+        [
+            Row([row["model"], fixed(row["n"]), *(cell(row, x) for x in rules)], _style(group, row))
+            for row in rows
+        ],
+        1,
+        f"Higher is better, and the logarithmic score picks the model. Under each score is its "
+        f"{level * 100:g}% credible interval. Zero-one is the share that was of the most probable "
+        "class; the other three also reward honest probabilities.",
+    )
+
+
+def confusion_table(run: ModelRun) -> Table | None:
+    """Observed classes down, most probable across. The rarest are pooled if there are many."""
+    known = next(iter(run.validation.get("figures", {}).values()), {})
+    if "confusion" not in known:
+        return None
+    names, counts = known["classes"], np.array(known["confusion"])
+    if len(names) > _MOST_CLASSES:
+        common = np.argsort(-counts.sum(axis=1), kind="stable")[: _MOST_CLASSES - 1]
+        pooling = np.eye(len(names), dtype=int)[:, common]
+        pooling = np.column_stack([pooling, 1 - pooling.sum(axis=1)])
+        hits = np.append(counts.diagonal()[common], counts.diagonal() @ pooling[:, -1])
+        names = [*(names[k] for k in common), f"{len(names) - len(common)} others"]
+        counts = pooling.T @ counts @ pooling
+    else:
+        hits = counts.diagonal()
+    totals = counts.sum(axis=1)
+    rows = [
+        Row(
+            [
+                name,
+                *(fixed(x) if x else "" for x in found),
+                percent(hit / total if total else None),
+            ],
+            shades=[0, *(found / max(total, 1)).round(2), 0],
+        )
+        for name, found, hit, total in zip(names, counts, hits, totals, strict=True)
+    ]
+    return Table(
+        f"Confusion matrix: {run.name}",
+        ["Observed", *names, "Right"],
+        rows,
+        1,
+        "Each row is what was observed; each column is the class that the model thought likeliest.",
+        style="confusion",
+    )
+
+
+def parameter_table(run: ModelRun, traces: bool) -> Table | None:
+    """Estimates and convergence. Where there are too many, unconverged ones are shown first."""
+    table = run.parameters.assign(poor=unconverged(run.parameters))
+    if table.empty:
+        return None
+    priority = table.sort_values("poor", ascending=False, kind="stable").index
+    traced = set(table.loc[priority[:_MOST_TRACES], "parameter"]) if traces else set()
+    sampled = bool(table["ess"].notna().any())
+    draws = run.outline[1] if sampled and traced else {}
+    rows = []
+    for row in table.loc[sorted(priority[:_MOST_PARAMETERS])].to_dict("records"):
+        name = row["parameter"]
+        cells = [name, number(row["mean"]), number(row["sd"]), span(row["q025"], row["q975"])]
+        cells += [fixed(row["ess"]), fixed(row["rhat"], 3)] if sampled else []
+        trace = trace_lines(draws[name]) if name in draws and name in traced else ()
+        rows.append(Row(cells, "poor" if row["poor"] else "", trace=trace))
+    header = ["Parameter", "Estimate", "SD", "95% interval"] + ["ESS", "R-hat"] * sampled
+    caption = (
+        "Coefficients are on the model's own scale, for one standard deviation of a predictor."
+        if run.config.standardize and run.config.predictors
+        else ""
+    )
+    caption += " Well-mixed chains overlap, and show no trend." if draws else ""
+    if len(table) > len(rows):
+        caption += f" {len(rows)} of {len(table):,} are shown; parameters.csv has them all."
+    return Table("", header, rows, 1, caption)
+
+
+def area_table(run: ModelRun, level: float) -> Table | None:
+    """The whole site first, then each polygon."""
+    if run.areas is None:
+        return None
+    whole = run.areas["id"] == WHOLE_SITE
+    ordered = run.areas.iloc[np.argsort(~whole.to_numpy(), kind="stable")]
+    rows = [
+        Row(
+            [
+                "Whole site" if row["id"] == WHOLE_SITE else row["id"],
+                row["response"],
+                number(row["area_ha"]),
+                f"{number(row['mean'])}\n{span(row['lower'], row['upper'])}",
+                f"{number(row['total'])}\n{span(row['total_lower'], row['total_upper'])}",
+                fixed(row["plots"]),
+                number(row["plot_mean"])
+                + ("" if is_missing(row["plot_se"]) else f" ± {number(row['plot_se'], 2)}"),
+            ],
+            "chosen" if row["id"] == WHOLE_SITE else "",
+        )
+        for row in ordered.head(_MOST_AREA_ROWS).to_dict("records")
+    ]
+    caption = (
+        f"Under each estimate is its {level * 100:g}% credible interval. "
+        + (
+            "A total is the mean times the hectares, so it makes sense for a response per hectare."
+            if run.continuous
+            else "The mean is a class's share of the area, and the total is its hectares."
+        )
+        + " The last column is what the plots inside say on their own, with a standard error."
+    )
+    if len(ordered) > len(rows):
+        caption += f" {len(rows)} of {len(ordered):,} rows are shown; areas/ has them all."
+    header = ["Area", "Response", "Mapped ha", "Mean", "Total", "Plots", "Plots' mean"]
+    return Table(f"Area totals: {run.name}", header, rows, 2, caption)

@@ -1,0 +1,83 @@
+"""Numbers and models in plain words."""
+
+import math
+from typing import Any
+
+from standmap.config.families.base import ModelConfig
+from standmap.errors import list_some
+from standmap.models.columns import predictor_names
+
+BLANK = "\N{EN DASH}"
+_FAMILIES = {
+    "gaussian": "a Bayesian regression",
+    "multinomial": "a Bayesian logistic regression for classes",
+    "composition": "a Bayesian model of each cell's share of taxa",
+    "hurdle": "a Bayesian model of presence times amount",
+    "linear": "a least-squares regression",
+    "kriging": "kriging",
+    "lattice": "a correlation model on the plots' lattice",
+    "lattice_zero_inflated": "a zero-inflated model on the plots' lattice",
+    "knn": "nearest-neighbour imputation",
+    "msn": "most-similar-neighbour imputation",
+}
+_SCALES = {"sqrt": "square-root", "log": "log", "lognormal3": "shifted log"}
+
+
+def is_missing(value: Any) -> bool:
+    return value is None or math.isnan(value)
+
+
+def number(value: Any, digits: int = 3) -> str:
+    """At least `digits` significant digits, with thousands marked and exponents only if extreme."""
+    if is_missing(value):
+        return BLANK
+    if value == 0:
+        return "0"
+    if not 1e-4 <= abs(value) < 1e12:
+        text = f"{value:.{digits - 1}e}"
+    else:
+        magnitude = math.floor(math.log10(abs(float(f"{value:.{digits}g}"))))
+        text = f"{value:,.{max(digits - 1 - magnitude, 0)}f}"
+    return text.replace("-", "\N{MINUS SIGN}")
+
+
+def fixed(value: Any, decimals: int = 0) -> str:
+    return BLANK if is_missing(value) else f"{value:,.{decimals}f}".replace("-", "\N{MINUS SIGN}")
+
+
+def percent(value: Any, decimals: int = 0) -> str:
+    return BLANK if is_missing(value) else f"{fixed(100 * value, decimals)}%"
+
+
+def span(lower: Any, upper: Any) -> str:
+    return BLANK if is_missing(lower) else f"{number(lower)} to {number(upper)}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def with_units(name: str, units: str) -> str:
+    return f"{name} ({units})" if units else name
+
+
+def describe_model(config: ModelConfig) -> str:
+    """Such as 'a Bayesian regression using elev, on the log scale, with ...'."""
+    text = _FAMILIES.get(config.family, f"a {config.family} model")
+    if names := predictor_names(config):
+        text += f" using {list_some(names)}"
+    transform = getattr(config, "transform", None)
+    if isinstance(transform, str) and transform in _SCALES:
+        text += f", on the {_SCALES[transform]} scale"
+    varying = getattr(config, "varying", None)
+    if getattr(config, "hexagons", None):
+        return f"{text}, with effects that differ between hexagons"
+    if varying == "all":
+        return f"{text}, with every coefficient varying in space"
+    if varying:
+        return (
+            f"{text}, with the {list_some(varying)} varying in space"
+            if len(varying) == 1
+            else (f"{text}, with the coefficients of {list_some(varying)} varying in space")
+        )
+    return text if varying is None else f"{text}, with no spatial term"

@@ -100,16 +100,23 @@ class Section(BaseModel):
         types |= {name: field.annotation for name, field in cls.model_fields.items()}
         unknown = [key for key in given if key not in types]
         if unknown:
-            found = [((str(key),), _unknown(str(key), given[key], types)) for key in unknown[:20]]
+            # `candidates` is used up before a model is checked, but may be misspelled too.
+            valid = [*types, "candidates"] if "varying" in types else list(types)
+            found = [((str(key),), _unknown(str(key), given[key], valid)) for key in unknown[:20]]
             raise faults(*found, kind="unknown_key")
         return {key: as_meant(value, types[key]) for key, value in given.items()}
 
 
 def _unknown(key: str, value: Any, valid: Iterable[str]) -> str:
+    if key == "candidates":
+        return "only a model with `varying`, in a site's configuration, has candidates."
     if re.match(r"\w+\s*[:=]", key):
         return "unknown key. Write a colon and a space between a key and its value."
-    if value is None and key.isdigit():
-        return "unknown key. Write numbers with a decimal point and no commas."
+    if value is None and nearest(key, valid) is None:
+        return (
+            "unknown key, with no value. Inside { }, a comma ends a value: write a list in [ ], "
+            "text with commas in quotes, and numbers with a decimal point."
+        )
     return f"unknown key. {suggest(key, valid, 'The keys here are')}"
 
 
@@ -119,7 +126,7 @@ def _portable(path: Any) -> Any:
         return path
     if not path.strip():
         raise ValueError("the path is empty")
-    if re.search(r"[\x00-\x1f]", path):
+    if re.search(r"[\x00-\x1f\x85\u2028\u2029]", path):
         raise ValueError("the path holds a control character; write it with / in place of \\")
     if os.name != "nt" and re.match(r"[A-Za-z]:[\\/]|\\\\", path):
         raise ValueError(

@@ -57,7 +57,7 @@ def as_meant(value: Any, annotation: Any) -> Any:
     if isinstance(value, dict | list) and any(is_section(leaf) for leaf in leaves):
         return value
     value = _settle(value, leaves)
-    if isinstance(value, str) and _needs_list(value, annotation):
+    if isinstance(value, str) and "," not in value and _needs_list(value, annotation):
         return [value]
     return value
 

@@ -1,4 +1,4 @@
-"""A whole site: its sections, and the rules that tie them together."""
+"""A whole site. `load` reads one, and applies the rules that span its sections."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any

@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 
@@ -55,10 +56,8 @@ def _layout(text: str, source: str, wanted: Wanted) -> tuple[str, int]:
     found = []
     for separator in stated[1] if stated else _SEPARATORS:
         rows: list[Row] = []
-        try:
+        with suppress(StandmapError):
             rows.extend(islice(_rows(start, source, separator), HEADER_SEARCH_ROWS))
-        except StandmapError:
-            pass
         (matches, filled), index = find_header(rows, wanted)
         # Any prose splits at spaces, and decimal commas split at commas: prefer even rows.
         widths = [len(cells) for _, cells in rows[index:] if len(cells) > 1]

@@ -212,7 +212,7 @@ def _radii(table: Table, config: PointsConfig) -> Floats:
         radii = np.full(len(table), config.radius or outlines.FIA_RADIUS)
     if (odd := ~((radii > 0) & (radii <= _WIDEST_RADIUS_METRES))).any():
         raise StandmapError(
-            f"{table.where(np.argmax(odd))} has a radius of {radii[odd][0]:g}. Give one above 0 and "
-            f"at most {_WIDEST_RADIUS_METRES:,}, in metres, for `{table.key}.radius`."
+            f"{table.where(np.argmax(odd))} has a radius of {radii[odd][0]:g}. Give one above 0 "
+            f"and at most {_WIDEST_RADIUS_METRES:,}, in metres, for `{table.key}.radius`."
         )
     return radii

@@ -98,19 +98,18 @@ def check_places(table: Table, places: Floats, crs: CRS | None) -> None:
             f"{table.source}: coordinates such as {example} look like degrees, but the CRS is "
             f"{crs.name if crs else 'local metres'}. For GPS degrees write `crs: EPSG:4326`."
         )
-    if crs is not None:
-        if _plausible(places, crs).mean() < 0.1 and _plausible(places[:, ::-1], crs).mean() > 0.9:
-            raise StandmapError(
-                f"{table.source}: x and y look swapped. Coordinates such as {example} make sense "
-                f"in {crs.name} only the other way round. x is the easting or longitude; "
-                f"exchange the two, or correct `{table.key}.crs`."
-            )
+    if crs is not None and _look_swapped(places, crs):
+        raise StandmapError(
+            f"{table.source}: x and y look swapped. Coordinates such as {example} make sense in "
+            f"{crs.name} only the other way round. x is the easting or longitude; exchange the "
+            f"two, or correct `{table.key}.crs`."
+        )
     _check_strays(table, places)
     if crs is not None and crs.is_geographic and not _could_be_degrees(places).all():
         row = np.argmin(_could_be_degrees(places))
         raise StandmapError(
-            f"{table.where(row)}: ({places[row, 0]:.10g}, {places[row, 1]:.10g}) is not a longitude "
-            f"and latitude, but the CRS is {crs.name}. {cure}"
+            f"{table.where(row)}: ({places[row, 0]:.10g}, {places[row, 1]:.10g}) is not a "
+            f"longitude and latitude, but the CRS is {crs.name}. {cure}"
         )
 
 
@@ -123,6 +122,10 @@ def _look_like_degrees(places: Floats, crs: CRS | None) -> bool:
         return False
     # A stem map has small numbers too, but its trees are metres apart.
     return crs is not None or (len(places) > 3 and 0 < np.ptp(places, axis=0).max() < 1)
+
+
+def _look_swapped(places: Floats, crs: CRS) -> bool:
+    return _plausible(places, crs).mean() < 0.1 and _plausible(places[:, ::-1], crs).mean() > 0.9
 
 
 def _plausible(places: Floats, crs: CRS) -> Booleans:

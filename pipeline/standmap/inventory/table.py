@@ -18,10 +18,8 @@ from standmap.text import folded
 
 Cells = NDArray[Any]
 
-_MISSING = frozenset(
-    ["", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "<null>", "\\n", ".", "-", "--"]
-    + ["\u2013", "\u2014"]
-)
+_MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "<null>", "\\n"}
+_MISSING |= {".", "-", "--", "\u2013", "\u2014"}
 _TRUTHS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _LETTER_TRUTHS = ({"t": 1.0, "f": 0.0}, {"y": 1.0, "n": 0.0})
 _STAND_INS = (-999, -999.9, -9999, -9999.9, -99999, -999999, -32768, 9999, 99999, 999999)
@@ -181,8 +179,9 @@ class Table:
             )
             return mark
         raise StandmapError(
-            f"{self.source}: {doubtful} in column {column!r} may have a decimal mark or a thousands "
-            f'separator. Give the decimal mark under `{self.key}`: `decimal: "."` or `decimal: ","`.'
+            f"{self.source}: {doubtful} in column {column!r} may have a decimal mark or a "
+            f"thousands separator. Give the decimal mark under `{self.key}`: "
+            '`decimal: "."` or `decimal: ","`.'
         )
 
     @cached_property
@@ -197,7 +196,7 @@ class Table:
         return [number for number in numbers if number is not None]
 
     @cached_property
-    def _missing_texts(self) -> frozenset[str]:
+    def _missing_texts(self) -> set[str]:
         return _MISSING | {marker.strip().lower() for marker in self.missing}
 
     def _is_missing(self, text: str) -> bool:
@@ -214,8 +213,8 @@ class Table:
             if value < 3 * others.min() if value < 0 else value > 10 * others.max():
                 raise StandmapError(
                     f"{self.where(np.argmax(values == value))}: {_spelled(value)} in column "
-                    f"{column!r} is far from all other values, and looks like a marker of a missing "
-                    f"one. If so, add `missing: [{_spelled(value)}]` under `{self.key}`."
+                    f"{column!r} is far from all other values, and looks like a marker of a "
+                    f"missing one. If so, add `missing: [{_spelled(value)}]` under `{self.key}`."
                 )
 
     def _not_a_number(self, column: str, row: np.integer) -> StandmapError:

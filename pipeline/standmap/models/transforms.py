@@ -1,12 +1,17 @@
 """Scales on which a response is modelled."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 
 from standmap.arrays import Floats
 from standmap.errors import StandmapError, list_some
+
+# How far below the smallest value a threshold may lie, in standard deviations. At the far end the
+# logarithm is all but a straight line, and going further would only cost precision.
+_GAPS = np.geomspace(1e-8, 30, 100)
 
 
 @dataclass(frozen=True)
@@ -15,6 +20,7 @@ class Transform:
 
     name: str = "none"
     threshold: float = 0.0
+    warnings: tuple[str, ...] = field(default=(), compare=False)  # from estimating the threshold
 
     @property
     def is_log(self) -> bool:
@@ -44,4 +50,55 @@ def fit_transform(name: str, values: Floats, ids: Sequence[str], response: str) 
                 f"{'negative' if name == 'sqrt' else 'zero or negative'} at plots "
                 f"{list_some(np.asarray(ids)[unfit])}. Correct those values, or use {cure}."
             )
+    if name == "lognormal3":
+        return _fit_lognormal3(values[np.isfinite(values)], response)
     return Transform(name)
+
+
+def _fit_lognormal3(values: Floats, response: str) -> Transform:
+    """The threshold at the highest local maximum of the likelihood of independent values.
+
+    The likelihood also grows without bound as the threshold nears the smallest value. That end is
+    no estimate, so without a local maximum the threshold comes from quantiles instead.
+    """
+    if len(np.unique(values)) < 3:
+        raise StandmapError(
+            f"transform: lognormal3 needs at least three different values of '{response}'. "
+            "Use transform: none."
+        )
+    smallest, spread = float(values.min()), float(values.std())
+    excess = (values - smallest) / spread
+
+    def deviance(log_gap: float) -> float:
+        logs = np.log(excess + np.exp(log_gap))
+        return float(np.log(logs.var()) + 2 * logs.mean())
+
+    log_gaps = np.log(_GAPS)
+    profile = np.array([deviance(log_gap) for log_gap in log_gaps])
+    dips = 1 + np.flatnonzero((profile[1:-1] < profile[:-2]) & (profile[1:-1] <= profile[2:]))
+    warnings: tuple[str, ...] = ()
+    if len(dips):
+        best = dips[np.argmin(profile[dips])]
+        bounds = log_gaps[best - 1], log_gaps[best + 1]
+        gap = np.exp(minimize_scalar(deviance, bounds=bounds, options={"xatol": 1e-8}).x)
+    elif profile[-1] < profile[-2]:
+        gap = _GAPS[-1]
+        warnings = (
+            f"'{response}' is not skewed to the right, so lognormal3 changes almost nothing. "
+            "transform: none would do as well.",
+        )
+    else:
+        gap = _symmetric_gap(np.unique(excess))
+        warnings = (
+            f"The lognormal3 likelihood of '{response}' has no maximum, as happens when many "
+            "plots share the smallest value, so the threshold comes from quantiles. For a "
+            "response with many zeros, use family: hurdle.",
+        )
+    return Transform("lognormal3", float(smallest - gap * spread), warnings)
+
+
+def _symmetric_gap(excess: Floats) -> float:
+    """The shift that puts the median midway between 0 and the largest value, on the log scale."""
+    median = float(np.median(excess))
+    skew = float(excess.max()) - 2 * median
+    return float(np.clip(median**2 / skew, _GAPS[0], _GAPS[-1]) if skew > 0 else _GAPS[-1])

@@ -16,6 +16,14 @@ class Entry(NamedTuple):
 
 FAMILIES = {
     "gaussian": Entry("config.families.gaussian:GaussianConfig", "models.gaussian.fit:GaussianFit"),
+    "linear": Entry("config.families.linear:LinearConfig", "models.linear:LinearFit"),
+    "kriging": Entry("config.families.kriging:KrigingConfig", "models.kriging.fit:KrigingFit"),
+    "msn": Entry("config.families.msn:MsnConfig", "models.msn:MsnFit"),
+    "lattice": Entry("config.families.lattice:LatticeConfig", "models.lattice.fit:LatticeFit"),
+    "lattice_zero_inflated": Entry(
+        "config.families.lattice:ZeroInflatedLatticeConfig",
+        "models.zero_inflated.fit:ZeroInflatedFit",
+    ),
 }
 
 COVARIATES = {

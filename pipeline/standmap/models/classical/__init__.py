@@ -1,0 +1,1 @@
+"""What the families fitted without sampling share: least squares, errors and the bootstrap."""

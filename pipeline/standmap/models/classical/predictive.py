@@ -1,0 +1,128 @@
+"""From a prediction and its error variance to summaries and draws on the response's scale."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import special
+
+from standmap.arrays import Floats
+from standmap.models.classical.least_squares import Prediction
+from standmap.models.family import Locations, Predictor, Request, Summary
+from standmap.models.transforms import Transform
+
+DRAWS = 500
+_NODES, _WEIGHTS = special.roots_hermitenorm(40)
+_PIVOT_NODES = 200
+
+
+def sample_quantiles(ordered: Floats, probabilities: Floats) -> Floats:
+    """Quantiles that a further value from the same source falls below with those probabilities."""
+    return np.interp(probabilities, np.arange(1, len(ordered) + 1) / (len(ordered) + 1), ordered)
+
+
+@dataclass(frozen=True)
+class Predictive:
+    """The transformed response is the prediction plus its standard error times a pivot.
+
+    The pivot is Student's t on `degrees`, or follows the ordered bootstrap `pivots` if there are
+    any. `nugget` is the part of the variance that the expected value lacks; bootstrap pivots
+    describe plots only. Means and sds treat t as normal, since exp(t) has no moments.
+    """
+
+    transform: Transform
+    request: Request
+    nugget: float = 0.0
+    degrees: float = np.inf
+    pivots: Floats = field(default_factory=lambda: np.empty(0))
+
+    @property
+    def _noise(self) -> float:
+        return self.nugget if self.request.target == "mean" else 0.0
+
+    @property
+    def _resampled(self) -> bool:
+        return len(self.pivots) > 0 and self.request.target == "plot"
+
+    def summarize(self, prediction: Prediction) -> Floats:
+        """Shape (STATISTICS, places)."""
+        probabilities = np.array(self.request.probabilities)
+        if self._resampled:
+            pivots = sample_quantiles(self.pivots, probabilities)
+        else:
+            pivots = special.stdtrit(self.degrees, probabilities)
+        centre, error = prediction.mean, self._error(prediction)
+        mean, variance = self._moments(centre, error)
+        quantiles = self._back(centre + error * pivots[:, None])
+        return np.vstack([mean, np.sqrt(np.maximum(variance, 0)), quantiles])
+
+    def draw(self, prediction: Prediction, rng: np.random.Generator) -> Floats:
+        """Shape (DRAWS, places)."""
+        shape = DRAWS, len(prediction.mean)
+        if self._resampled:
+            pivots = rng.choice(self.pivots, shape)
+        elif np.isfinite(self.degrees):
+            pivots = rng.standard_t(self.degrees, shape)
+        else:
+            pivots = rng.standard_normal(shape)
+        return self._back(prediction.mean + self._error(prediction) * pivots)
+
+    def _error(self, prediction: Prediction) -> Floats:
+        return np.sqrt(np.maximum(prediction.variance - self._noise, 0))
+
+    def _back(self, values: Floats) -> Floats:
+        """The back-transform, averaged over the nugget if the target is the expected value."""
+        if self._noise and self.transform.name == "sqrt":
+            return _positive_powers(values, np.sqrt(self._noise))[0]
+        return self.transform.back(values + self._noise / 2 if self.transform.is_log else values)
+
+    def _moments(self, centre: Floats, error: Floats) -> tuple[Floats, Floats]:
+        if self.transform.name == "none":
+            return centre, error**2 * (np.mean(self.pivots**2) if self._resampled else 1)
+        if self._resampled:
+            groups = np.array_split(self.pivots, min(_PIVOT_NODES, len(self.pivots)))
+            nodes = np.array([group.mean() for group in groups])
+            weights = np.array([len(group) for group in groups]) / len(self.pivots)
+        elif self.transform.is_log:
+            excess = np.exp(centre + (error**2 + self._noise) / 2)
+            return excess + self.transform.threshold, excess**2 * np.expm1(error**2)
+        elif self._noise:
+            nodes, weights = _NODES, _WEIGHTS / _WEIGHTS.sum()
+        else:
+            second, fourth = _positive_powers(centre, error)
+            return second, fourth - second**2
+        values = self._back(centre + error * nodes[:, None])
+        mean = weights @ values
+        return mean, weights @ (values - mean) ** 2
+
+
+def _positive_powers(mean: Floats, sd: Floats) -> tuple[Floats, Floats]:
+    """The second and fourth moments of max(Z, 0) for normal Z."""
+    ratio = mean / np.maximum(sd, 1e-100)
+    above, edge = special.ndtr(ratio), sd * np.exp(-(ratio**2) / 2) / np.sqrt(2 * np.pi)
+    second = (mean**2 + sd**2) * above + mean * edge
+    fourth = (mean**4 + 6 * mean**2 * sd**2 + 3 * sd**4) * above
+    return np.maximum(second, 0), fourth + mean * (mean**2 + 5 * sd**2) * edge
+
+
+class LinearPredictor(Predictor):
+    """The predictor of a family that gives a mean and an error variance on the modelling scale."""
+
+    predictive: Predictive
+
+    @abstractmethod
+    def predict(self, locations: Locations) -> Prediction: ...
+
+    def describe(self, prediction: Prediction) -> Summary:
+        return Summary(self.predictive.summarize(prediction)[:, None])
+
+    def summarize(self, locations: Locations) -> Summary:
+        return self.describe(self.predict(locations))
+
+    def sample(self, locations: Locations, rng: np.random.Generator) -> Floats:
+        return self.predictive.draw(self.predict(locations), rng)[:, None]
+
+    def summary_and_draws(self, prediction: Prediction) -> tuple[Summary, Floats]:
+        """What `Fit.leave_one_out` returns."""
+        draws = self.predictive.draw(prediction, np.random.default_rng(0))
+        return self.describe(prediction), draws[:, None]

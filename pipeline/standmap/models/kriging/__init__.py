@@ -1,0 +1,1 @@
+"""Ordinary and universal kriging."""

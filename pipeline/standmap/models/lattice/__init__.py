@@ -1,0 +1,1 @@
+"""Regression with correlations between the nodes of a lattice."""

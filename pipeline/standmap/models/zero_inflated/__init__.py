@@ -1,0 +1,1 @@
+"""Spatial zero-inflated models on a lattice."""

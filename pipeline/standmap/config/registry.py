@@ -31,6 +31,7 @@ COVARIATES = {
     "landsat": Entry("config.rasters:LandsatConfig", "covariates.landsat.source:LandsatSource"),
     "prism": Entry("config.rasters:PrismConfig", "covariates.prism.source:PrismSource"),
     "terrain": Entry("config.rasters:TerrainConfig", "covariates.terrain:TerrainSource"),
+    "lidar": Entry("config.lidar:LidarConfig", "covariates.lidar.source:LidarSource"),
 }
 
 

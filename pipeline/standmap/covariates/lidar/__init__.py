@@ -1,0 +1,1 @@
+"""Height metrics from LAS, LAZ and COPC point clouds."""

@@ -33,9 +33,8 @@ def write_csv(frame: pd.DataFrame, path: Path) -> None:
 
 def read_csv(path: Path, text: Collection[str]) -> pd.DataFrame:
     """A table that `write_csv` wrote, with its `text` columns as they were given."""
-    return pd.read_csv(
-        path, converters=dict.fromkeys(text, _as_given), float_precision="round_trip"
-    )
+    table = pd.read_csv(path, dtype=dict.fromkeys(text, str), keep_default_na=False, na_values="")
+    return table.assign(**{name: table[name].fillna("").map(_as_given) for name in text})
 
 
 def _as_given(cell: str) -> str:

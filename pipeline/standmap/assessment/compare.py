@@ -40,11 +40,11 @@ def with_criteria(
     return scores.assign(**columns)
 
 
-def compare_models(scores: pd.DataFrame, details: Details, has_grid: bool = True) -> Comparison:
+def compare_models(scores: pd.DataFrame, details: Details) -> Comparison:
     """Choose by CRPS, or by logarithmic score for classes, on the plots that all rivals predicted.
 
     With several responses each one's CRPS counts relative to the best for it, so units do not
-    matter. Where there is a grid, a model that cannot be mapped yields to one that can.
+    matter.
     """
     groups = defaultdict(list)
     for name, detail in details.items():
@@ -53,15 +53,7 @@ def compare_models(scores: pd.DataFrame, details: Details, has_grid: bool = True
     for (continuous, _), names in groups.items():
         losses = _relative_losses(scores, details, names, continuous, warnings)
         ranked = [names[row] for row in np.argsort(losses, kind="stable")]
-        chosen = next(
-            (name for name in ranked if has_grid and details[name]["mappable"]), ranked[0]
-        )
-        best.append(chosen)
-        if chosen != ranked[0]:
-            warnings.append(
-                f"'{ranked[0]}' predicts best, but needs plot columns and so cannot be mapped. "
-                f"'{chosen}' is chosen instead."
-            )
+        best.append(ranked[0])
         plain = next((name for name in ranked if details[name]["spatial"] is False), None)
         if plain is not None:
             behind = [name for name in ranked[ranked.index(plain) :] if details[name]["spatial"]]

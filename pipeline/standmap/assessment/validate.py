@@ -19,7 +19,6 @@ from standmap.models.columns import fit_class
 from standmap.models.family import Fit, FitContext, Request
 from standmap.models.model import fit_model, summary_table
 from standmap.models.response import read_response
-from standmap.models.terms import resolve_predictors
 from standmap.models.training import usable_plots
 from standmap.progress import progress
 from standmap.sample import Sample
@@ -90,7 +89,6 @@ def validate_model(
         "kind": response.kind,
         "responses": list(config.responses),
         "spatial": _is_spatial(config),
-        "mappable": all(each.on_grid for each in resolve_predictors(config, sample).values()),
         "scheme": folds.description,
         "blocked": validation_config.blocks is not None,
         "distances": typical_distances(sample.coordinates, folds),
@@ -204,8 +202,6 @@ class _Run:
 
 def _is_spatial(config: ModelConfig) -> bool | None:
     """Whether position informs the model; None for a family that is not a regression."""
-    if getattr(config, "hexagons", None):
-        return True
     if hasattr(config, "varying"):
         return bool(config.varying)
     return {"linear": False, "kriging": True, "lattice": True}.get(config.family)

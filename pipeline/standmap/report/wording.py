@@ -70,14 +70,10 @@ def describe_model(config: ModelConfig) -> str:
     if isinstance(transform, str) and transform in _SCALES:
         text += f", on the {_SCALES[transform]} scale"
     varying = getattr(config, "varying", None)
-    if getattr(config, "hexagons", None):
-        return f"{text}, with effects that differ between hexagons"
     if varying == "all":
         return f"{text}, with every coefficient varying in space"
+    if varying == ["intercept"]:
+        return f"{text}, with an intercept that varies in space"
     if varying:
-        return (
-            f"{text}, with the {list_some(varying)} varying in space"
-            if len(varying) == 1
-            else (f"{text}, with the coefficients of {list_some(varying)} varying in space")
-        )
+        return f"{text}, with spatially varying coefficients for {list_some(varying)}"
     return text if varying is None else f"{text}, with no spatial term"

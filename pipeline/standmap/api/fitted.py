@@ -1,0 +1,208 @@
+"""Fit a model to a GeoDataFrame, predict with it, save it and load it."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal
+
+import geopandas as gpd
+import pandas as pd
+import xarray as xr
+from pyproj import CRS
+from threadpoolctl import threadpool_limits
+
+from standmap import limits
+from standmap.api.arrays import aligned_layers
+from standmap.api.covariates import grid_from_keys, open_sources, warn
+from standmap.api.frames import as_inventory, as_sample
+from standmap.config.load import parse_model
+from standmap.covariates.extent import modelling_crs
+from standmap.errors import StandmapError, list_some
+from standmap.grid import Grid
+from standmap.inventory.plots import read_knots
+from standmap.mapping.lazy import predict_lazily
+from standmap.models.columns import predictor_names, required_columns
+from standmap.models.family import FitContext, Request
+from standmap.models.model import Model, fit_model
+from standmap.models.storage import load_model, save_model
+
+Target = Literal["plot", "mean"]
+
+
+class FittedModel:
+    """A fitted model, from `standmap.fit` or `standmap.load`."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+
+    def __repr__(self) -> str:
+        model = self._model
+        return (
+            f"<standmap {model.config.family} model of {list_some(model.outputs)}, fitted to "
+            f"{model.plot_count:,} plots{'' if model.converged else ', NOT CONVERGED'}>"
+        )
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """By parameter: mean, sd, q025, q50, q975, ess and rhat."""
+        return self._model.parameter_table().set_index("parameter")
+
+    @property
+    def layers(self) -> tuple[str, ...]:
+        """The names of the layers or columns that prediction needs."""
+        return self._model.layers
+
+    @property
+    def crs(self) -> CRS | None:
+        """The CRS of the model and its maps; None for local metres."""
+        return self._model.crs
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was chosen for you, such as the process and the priors."""
+        return self._model.notes
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self._model.warnings
+
+    @property
+    def left_out(self) -> dict[str, str]:
+        """The plots that took no part, by id, each with the reason."""
+        return dict(self._model.left_out)
+
+    def predict(
+        self,
+        covariates: xr.Dataset | Mapping[str, Any] | None = None,
+        *,
+        grid: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+        target: Target = "plot",
+        chunk: int = 512,
+    ) -> xr.Dataset:
+        """A lazy map, with a (y, x) variable for each raster that a run would write.
+
+        `covariates` has either arrays in the model's CRS, named as `layers`; or files, as `fit`
+        takes them. Files need `grid`, with the keys of a configuration's `grid`.
+        """
+        model, request = self._model, _request(level, target)
+        if model.fit.lattice() is not None:
+            raise StandmapError("This model predicts only at its lattice: use predict_points.")
+        if text := [name for name, how in model.plot_columns.items() if how == "labels"]:
+            raise StandmapError(
+                f"No raster can hold the text column {list_some(text)}. Use predict_points, or "
+                "fit with a categorical column of whole-number codes."
+            )
+        if not isinstance(covariates, Mapping | None):
+            raise StandmapError("Give covariates by name, as an xarray Dataset or a dict.")
+        given: Mapping[Any, Any] = {} if covariates is None else covariates
+        arrays = [isinstance(value, xr.DataArray) for value in given.values()]
+        if (grid is None and not (arrays and all(arrays))) or (grid is not None and any(arrays)):
+            raise StandmapError(
+                "Give either xarray layers, which bring their own grid, or files with a `grid` "
+                "such as {'like': 'elev.tif'}."
+            )
+        mapped = None
+        if grid is None:
+            layers, cells = aligned_layers(given, model.layers, model.crs)
+        else:
+            cells, mapped = grid_from_keys(grid, model.crs, chunk)
+            layers = _read_layers(given, cells, chunk)
+        return predict_lazily(model, layers, cells, request, mapped, chunk)
+
+    def predict_points(
+        self,
+        points: gpd.GeoDataFrame,
+        covariates: Mapping[str, Any] | None = None,
+        *,
+        id: str | None = None,
+        level: float = 0.95,
+        target: Target = "plot",
+    ) -> pd.DataFrame:
+        """id, response, mean, sd, median, lower and upper, in the order of `points`.
+
+        Predictors are columns of `points`, or are read from the files in `covariates`.
+        """
+        model, request = self._model, _request(level, target)
+        inventory, sources = as_inventory(points, id, "points"), open_sources(covariates or {})
+        supplied = {layer.name for source in sources for layer in source.layers()}
+        columns = [name for name in model.layers if name not in supplied]
+        sample = as_sample(points, inventory, model.crs, sources, columns)
+        table = model.predict_sample(sample, request)
+        if len(blank := table["id"][table["mean"].isna()].unique()):
+            warn([f"No prediction at {list_some(blank)}: a predictor is missing or unknown there."])
+        return table
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the whole fit as netCDF, like a run's posterior.nc."""
+        save_model(self._model, Path(path))
+
+
+def fit(
+    plots: gpd.GeoDataFrame,
+    *,
+    covariates: Mapping[str, Any] | None = None,
+    id: str | None = None,
+    grid: Mapping[str, Any] | None = None,
+    seed: int = 1,
+    draws: int = 500,
+    threads: int = 1,
+    **model: Any,
+) -> FittedModel:
+    """Fit one model. `model` takes the keys of a model in a configuration, such as `response`.
+
+    Predictors are columns of `plots`, or come from `covariates`: for each key, a raster's path or
+    the keys of a covariate. `id` names the column of ids; the default is the index. `grid` is for
+    what is defined on cells: the composition family, and LiDAR at points.
+    """
+    config = parse_model(model)
+    if not (10 <= draws <= limits.DRAWS and threads >= 1 and 0 <= seed < 2**32):
+        raise StandmapError(
+            f"draws must be from 10 to {limits.DRAWS:,}, threads at least 1, and seed not negative."
+        )
+    inventory, sources = as_inventory(plots, id, "plots"), open_sources(covariates or {}, threads)
+    crs, notes = modelling_crs(None, inventory)
+    if crs is None and (abs(inventory.geometry.total_bounds) <= [180, 90, 180, 90]).all():
+        notes.append("The plots have no CRS, and are taken to be in metres. If not, call set_crs.")
+    warn(notes)
+    cells = None if grid is None else grid_from_keys(grid, crs, 512)[0]
+    for source in sources:
+        source.grid = cells
+
+    layers = [layer for source in sources for layer in source.layers()]
+    pca = [source.key for source in sources if source.config.pca is not None]
+    needed = required_columns(config, layers, pca, lambda _: True)
+    columns = [name for name in predictor_names(config) if name in needed]
+    sample = as_sample(plots, inventory, crs, sources, columns, config.responses)
+    knots = getattr(config, "knots", None)
+    with threadpool_limits(1, "blas"):  # so that a fit does not depend on the machine's cores
+        fitted = fit_model(
+            config,
+            replace(sample, grid=cells),
+            FitContext(seed, draws, threads),
+            read_knots(knots, crs) if isinstance(knots, Path) else None,
+        )
+    warn(fitted.warnings)
+    if fitted.left_out:
+        warn([f"Plots left out: {list_some(fitted.left_out)}. The model's `left_out` says why."])
+    return FittedModel(fitted)
+
+
+def load(path: str | PathLike[str]) -> FittedModel:
+    """Read a fit: a run's models/<model>/posterior.nc, or what `FittedModel.save` wrote."""
+    return FittedModel(load_model(Path(path)))
+
+
+def _request(level: float, target: Target) -> Request:
+    if not 0 < level < 1 or target not in ("plot", "mean"):
+        raise StandmapError("level must lie between 0 and 1, and target be 'plot' or 'mean'.")
+    return Request(level, target)
+
+
+def _read_layers(covariates: Mapping[str, Any], grid: Grid, chunk: int) -> xr.Dataset:
+    layers = {}
+    for source in open_sources(covariates):
+        layers |= {name: (("y", "x"), x.data) for name, x in source.on_grid(grid, chunk).items()}
+        warn(source.notes)
+    return xr.Dataset(layers)

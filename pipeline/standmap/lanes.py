@@ -44,33 +44,36 @@ def _widen(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> A
     return builder.shuffle_vector(first, empty, zeros)
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    kind = signature.args[0]
-    data = context.make_array(kind)(context, builder, arguments[0]).data
-    vectors = builder.bitcast(data, context.get_value_type(Lanes(kind.dtype)).as_pointer())
-    return builder.gep(
-        vectors, [context.cast(builder, arguments[1], signature.args[1], types.intp)]
-    )
+def _accessors(whole_vectors: bool) -> tuple[Any, Any]:
+    """Load from and store to a C-contiguous array, whatever its shape."""
+
+    def address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lanes = Lanes(signature.args[0].dtype)
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        index = context.cast(builder, arguments[1], signature.args[1], types.intp)
+        offset = builder.mul(index, index.type(lanes.width if whole_vectors else 1))
+        pointer = context.get_value_type(lanes).as_pointer()
+        return builder.bitcast(builder.gep(data, [offset]), pointer)
+
+    def read(_: Any, array: Any, index: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.load(address(context, builder, signature, arguments), align=4)
+
+        return (Lanes(array.dtype)(array, index), generate) if array.layout == "C" else None
+
+    def write(_: Any, array: Any, index: Any, vector: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            builder.store(arguments[2], address(context, builder, signature, arguments), align=4)
+            return context.get_dummy_value()
+
+        suits = array.layout == "C" and vector == Lanes(array.dtype)
+        return (types.void(array, index, vector), generate) if suits else None
+
+    return intrinsic(read), intrinsic(write)
 
 
-@intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
-    """The `index`-th vector of a C-contiguous array, whatever its shape."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments), align=4)
-
-    return (Lanes(array.dtype)(array, index), generate) if array.layout == "C" else None
-
-
-@intrinsic
-def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
-        return context.get_dummy_value()
-
-    suits = array.layout == "C" and vector == Lanes(array.dtype)
-    return (types.void(array, index, vector), generate) if suits else None
+load, store = _accessors(whole_vectors=True)  # the index counts vectors
+load_at, store_at = _accessors(whole_vectors=False)  # the index counts numbers
 
 
 @intrinsic

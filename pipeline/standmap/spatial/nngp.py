@@ -19,6 +19,7 @@ from standmap.lanes import DOUBLES, load, store
 from standmap.spatial.correlation import correlate, correlation, kernel_arguments
 from standmap.spatial.field import JITTER
 from standmap.spatial.neighbours import NeighbourGraph
+from standmap.spatial.packed import factor_in_place, inverse_row, triangle
 
 
 def whitening_rows(
@@ -86,53 +87,6 @@ def factor(
 
 
 @kernel
-def _triangle(row: int) -> int:
-    """Where a row starts in a packed lower triangle."""
-    return row * (row + 1) // 2
-
-
-@kernel
-def _factor_in_place(matrix: Floats, size: int) -> None:
-    """Packed Cholesky factors, one to a lane, with reciprocals on the diagonal."""
-    for column in range(size):
-        top = _triangle(column)
-        pivot = load(matrix, top + column)
-        for k in range(column):
-            entry = load(matrix, top + k)
-            pivot -= entry * entry
-        scale = 1 / lanes.sqrt(pivot)
-        store(matrix, top + column, scale)
-        # Four rows share each load; past the end, the last row is simply done again.
-        for row in range(column + 1, size, 4):
-            a, b = _triangle(row), _triangle(min(row + 1, size - 1))
-            c, d = _triangle(min(row + 2, size - 1)), _triangle(min(row + 3, size - 1))
-            first, second = load(matrix, a + column), load(matrix, b + column)
-            third, fourth = load(matrix, c + column), load(matrix, d + column)
-            for k in range(column):
-                entry = load(matrix, top + k)
-                first -= entry * load(matrix, a + k)
-                second -= entry * load(matrix, b + k)
-                third -= entry * load(matrix, c + k)
-                fourth -= entry * load(matrix, d + k)
-            store(matrix, a + column, first * scale)
-            store(matrix, b + column, second * scale)
-            store(matrix, c + column, third * scale)
-            store(matrix, d + column, fourth * scale)
-
-
-@kernel
-def _inverse_row(matrix: Floats, row: int, out: Floats) -> None:
-    out[:] = 0
-    out[row] = 1
-    for k in range(row, -1, -1):
-        top = _triangle(k)
-        value = load(out, k) * load(matrix, top + k)
-        store(out, k, value)
-        for column in range(k):
-            store(out, column, load(out, column) - value * load(matrix, top + column))
-
-
-@kernel
 def _add_field(
     matrix: Floats, among: Floats, weights: Floats, members: int, responses: int
 ) -> None:
@@ -141,7 +95,7 @@ def _add_field(
         for u in range(responses):
             weight = load(weights, i * responses + u)
             for k in range(i + 1):
-                shared = weight * load(among, _triangle(i) + k)
+                shared = weight * load(among, triangle(i) + k)
                 if k == i:
                     shared = weight * (1 + JITTER)
                 for v in range(responses if k < i else u + 1):
@@ -166,9 +120,9 @@ def _whiten(
     members, fields = neighbours.shape[1] + 1, len(decay)
     easting, northing = np.empty((members, DOUBLES)), np.empty((members, DOUBLES))
     weights, present = np.empty((fields, size, DOUBLES)), np.empty((size, DOUBLES))
-    distances = np.empty(_triangle(members) * DOUBLES)
+    distances = np.empty(triangle(members) * DOUBLES)
     among = np.empty_like(distances)
-    matrix, inverse = np.empty((_triangle(size), DOUBLES)), np.empty((size, DOUBLES))
+    matrix, inverse = np.empty((triangle(size), DOUBLES)), np.empty((size, DOUBLES))
     for start in range(0, places, DOUBLES):
         for lane in range(DOUBLES):
             place = min(start + lane, places - 1)
@@ -186,19 +140,19 @@ def _whiten(
                     load(easting, i) - load(easting, k),
                     load(northing, i) - load(northing, k),
                 )
-                store(distances, _triangle(i) + k, lanes.sqrt(east * east + north * north))
+                store(distances, triangle(i) + k, lanes.sqrt(east * east + north * north))
         matrix[:] = 0
         for slot in range(size):
             u, here = slot % responses, load(present, slot)
             for v in range(u + 1):
                 value = nugget[u, v] * here * load(present, slot - u + v)
-                store(matrix, _triangle(slot) + slot - u + v, value + (1 - here) * (u == v))
+                store(matrix, triangle(slot) + slot - u + v, value + (1 - here) * (u == v))
         for field in range(fields):
             correlate(kind, decay[field], tables[field], distances, len(distances), among)
             _add_field(matrix, among, weights[field], members, responses)
-        _factor_in_place(matrix, size)
+        factor_in_place(matrix, size)
         for u in range(responses):
-            _inverse_row(matrix, size - responses + u, inverse)
+            inverse_row(matrix, size - responses + u, inverse)
             for lane in range(min(DOUBLES, places - start)):
                 for slot in range(size):
                     rows[start + lane, u, slot] = inverse[slot, lane]

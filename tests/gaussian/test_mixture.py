@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+
+from standmap.models.mixture import summarize_mixture, summarize_mixture_numpy
+from standmap.models.transforms import Transform
+
+LEVELS = (0.5, 0.025, 0.975)
+TRANSFORMS = [Transform("none"), Transform("sqrt"), Transform("log"), Transform("lognormal3", -3.0)]
+
+
+@pytest.mark.parametrize("transform", TRANSFORMS)
+def test_the_twin_equals_simulation(transform):
+    rng = np.random.default_rng(0)
+    means, variances = rng.normal([0.2, 2], 0.4, (20, 2)), rng.uniform(0.1, 0.4, (20, 2))
+    draws = transform.back(rng.normal(means, np.sqrt(variances), (20_000, 20, 2))).reshape(-1, 2)
+    simulated = np.vstack([draws.mean(0), draws.std(0), np.quantile(draws, LEVELS, axis=0)])
+    summary = summarize_mixture_numpy(means, variances, transform, LEVELS)
+    assert np.abs((summary - simulated) / simulated[1]).max() < 0.03
+
+
+@pytest.mark.parametrize("transform", TRANSFORMS)
+@pytest.mark.parametrize("shape", ["usual", "narrow", "points", "two humps", "heavy"])
+def test_the_kernel_equals_its_twin(transform, shape):
+    rng = np.random.default_rng(1)
+    means = rng.normal(np.linspace(0, 6, 70), 0.3, (201, 70))
+    variances = rng.uniform(0.1, 0.5, means.shape)
+    variances *= {"narrow": 1e-3, "points": 0, "heavy": rng.lognormal(-2, 1, (201, 1))}.get(
+        shape, 1
+    )
+    means[:60] += 3 * (shape == "two humps")
+    expected = summarize_mixture_numpy(means, variances, transform, LEVELS)
+    summary = summarize_mixture(means, variances, transform, LEVELS)
+    assert np.abs((summary - expected) / expected[1]).max() < 0.005
+
+
+def test_each_place_may_have_its_own_probabilities():
+    rng = np.random.default_rng(2)
+    means, levels = rng.normal(size=(100, 40)), rng.uniform(0.001, 0.999, (3, 40))
+    arguments = means, np.ones_like(means), Transform(), levels
+    expected = summarize_mixture_numpy(*arguments)
+    assert summarize_mixture(*arguments) == pytest.approx(expected, abs=0.003)
+
+
+def test_a_large_offset_or_no_spread_costs_no_precision():
+    summary = summarize_mixture(np.full((9, 2), 1e8), np.array([1.0, 0.0]), Transform(), LEVELS)
+    assert summary[:, 0] - [1e8, 0, 1e8, 1e8, 1e8] == pytest.approx(
+        [0, 1, 0, -1.96, 1.96], abs=1e-3
+    )
+    assert summary[:, 1] == pytest.approx([1e8, 0, 1e8, 1e8, 1e8], abs=1e-6)

@@ -1,0 +1,91 @@
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+from standmap.spatial.blocks import nearest_numpy, plan_blocks
+from standmap.spatial.conditioning import Conditioner, condition_exactly
+from standmap.spatial.correlation import correlation, correlation_matrix
+from standmap.spatial.field import JITTER, Field
+from standmap.spatial.self_check import checked_conditioner
+
+ORIGIN = np.array([2e6, 5e6])
+
+
+def simulated_field(name, places=90, draws=45, seed=0, decays=(0.003, 0.012)):
+    rng = np.random.default_rng(seed)
+    support = np.random.default_rng(9).uniform(0, 1000, (places, 2)) + ORIGIN
+    support[1] = support[0]
+    decay = rng.uniform(*decays, draws)
+    smoothness = rng.uniform(0.4, 1.6, draws) if name == "matern" else np.full(draws, 0.5)
+    values = [
+        np.linalg.cholesky(correlation_matrix(name, support, None, *shape))
+        @ rng.normal(size=places)
+        for shape in zip(decay, smoothness, strict=True)
+    ]
+    return Field(support, np.array(values), name, decay, smoothness)
+
+
+def pixels(side=37):
+    axis = np.linspace(-50, 1050, side)
+    return np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2) + ORIGIN
+
+
+def error_of(draws, rows, fast, exact):
+    """In the sd of the fields' sum plus a nugget."""
+    (mean, sd), (true_mean, true_sd) = (
+        (means.sum(0).mean(0), np.sqrt(means.sum(0).var(0) + variances.sum(0).mean(0) + 0.3))
+        for means, variances in (fast, exact)
+    )
+    return np.max((np.abs(mean - true_mean) + 2 * np.abs(sd - true_sd)) / true_sd)
+
+
+@pytest.mark.parametrize("largest", [1, 10_000])
+def test_a_block_holds_the_nearest_of_each_of_its_places(largest):
+    support, places = simulated_field("exponential", 200, 1).support[1:], pixels()
+    blocks = plan_blocks(support, places, 8, largest)
+    nearest = nearest_numpy(support, places, 8)
+    assert sorted(blocks.order) == list(range(len(places)))
+    for rows, members in zip(pairwise(blocks.starts), pairwise(blocks.member_starts), strict=True):
+        needed, held = (
+            set(nearest[blocks.order[slice(*rows)]].ravel()),
+            blocks.members[slice(*members)],
+        )
+        assert needed <= set(held)
+        assert len(held) <= (8 if largest == 1 else 24)
+
+
+def test_exact_conditioning_is_simple_kriging():
+    field, places = simulated_field("exponential", 20, 3), pixels(4)
+    means, variances = condition_exactly([field], places)
+    within = correlation("exponential", cdist(field.support, field.support), field.decay[2])
+    across = correlation("exponential", cdist(field.support, places), field.decay[2])
+    weights = np.linalg.solve(within + JITTER * np.eye(20), across)
+    assert means[0, 2] == pytest.approx(field.values[2] @ weights)
+    assert variances[0, 2] == pytest.approx(1 + JITTER - np.sum(across * weights, axis=0))
+
+
+@pytest.mark.parametrize("name", ["exponential", "matern", "spherical", "gaussian"])
+def test_with_every_neighbour_and_group_the_kernel_equals_its_twin(name):
+    fields = [simulated_field(name, 41, seed=seed) for seed in (0, 1)]
+    places = np.vstack([pixels(9), fields[0].support[:5]])
+    fast, exact = Conditioner(fields, 41, 45).at(places), condition_exactly(fields, places)
+    assert fast[0] == pytest.approx(exact[0], abs=2e-3)
+    assert fast[1] == pytest.approx(exact[1], abs=1e-4)
+
+
+@pytest.mark.parametrize("name", ["exponential", "matern", "spherical", "gaussian"])
+def test_the_self_check_keeps_its_promise_everywhere(name):
+    fields, places = [simulated_field(name, seed=seed) for seed in (0, 1)], pixels()
+    exact = condition_exactly(fields, places)
+    assert error_of(None, None, Conditioner(fields, 4, 1).at(places), exact) > 0.02
+    checked = checked_conditioner(fields, places, error_of)
+    assert error_of(None, None, checked.conditioner.at(places), exact) < 0.02
+    assert checked.figures["error"] <= 0.01
+    assert not checked.warnings
+
+
+def test_the_self_check_warns_when_nothing_is_enough():
+    checked = checked_conditioner([simulated_field("exponential")], pixels(3), lambda *_: 0.5)
+    assert "0.500 predictive sd" in checked.warnings[0]

@@ -107,6 +107,22 @@ class TerrainConfig(PixelConfig, HeightFileConfig):
     in degrees, or in a projection that distorts lengths badly, is always measured so."""
 
 
+class CanopyConfig(HeightFileConfig):
+    """The height metrics of `lidar`, from a canopy height raster."""
+
+    kind: Literal["canopy_height"]
+    percentiles: Annotated[list[Annotated[int, Field(ge=0, le=100)]], AfterValidator(_distinct)] = (
+        Field(default_factory=lambda: list(range(5, 101, 5)))
+    )
+    """The height percentiles to compute; by default 5 to 100 in steps of 5."""
+    cover_height: Annotated[float, Field(ge=0)] = 2
+    """Cover is the percentage of pixels above this height."""
+    height_cut: Annotated[float, Field(ge=0)] | None = None
+    """Percentiles, mean and sd use only pixels above this height. Cover is not affected."""
+    max_height: Annotated[float, Field(gt=0)] | None = None
+    """Pixels above this height are dropped as noise."""
+
+
 class PrismConfig(PixelConfig):
     """PRISM climate grids, as delivered."""
 

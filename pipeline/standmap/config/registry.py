@@ -28,6 +28,7 @@ FAMILIES = {
 
 COVARIATES = {
     "raster": Entry("config.rasters:RasterConfig", "covariates.raster:RasterSource"),
+    "canopy_height": Entry("config.rasters:CanopyConfig", "covariates.canopy:CanopySource"),
     "landsat": Entry("config.rasters:LandsatConfig", "covariates.landsat.source:LandsatSource"),
     "prism": Entry("config.rasters:PrismConfig", "covariates.prism.source:PrismSource"),
     "terrain": Entry("config.rasters:TerrainConfig", "covariates.terrain:TerrainSource"),

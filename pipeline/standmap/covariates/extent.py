@@ -120,7 +120,7 @@ def build_grid(config: GridConfig, crs: CRS | None, footprints: Footprints) -> G
             shapes = footprints.centres if footprints.outlines is None else footprints.outlines
             # A plot on the eastern or southern edge would belong to the cell beyond.
             margin = np.array([0, -1, 1, 0]) * side * 1e-3
-            bounds = _snapped(tuple(shapes.total_bounds + margin), side)
+            bounds = _snapped((shapes.total_bounds + margin).tolist(), side)
         grid = _cells_over(bounds, side, crs)
     _refuse_too_many(grid.size)
     if outline is not None and not outline.intersects(shapely.box(*grid.bounds)):

@@ -75,12 +75,9 @@ class FileSource(SurfaceSource):
             parts.append(RasterFile(header, bands, codes, scales, offsets))
         if config.nodata is None:
             checked = parts[:: -(-len(parts) // _TILES_CHECKED_FOR_FILL)]
-            if warning := next(filter(None, map(self._fill_warning, checked)), None):
+            if warning := next(filter(None, map(undeclared_fill, checked)), None):
                 self._note(warning)
         return parts
-
-    def _fill_warning(self, part: RasterFile) -> str | None:
-        return undeclared_fill(part)
 
     def _mosaic(self, parts: Sequence[Surface], smooth: bool) -> Surface:
         if len(parts) == 1:

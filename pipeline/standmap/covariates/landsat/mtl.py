@@ -16,11 +16,12 @@ BAND_NUMBERS = {"tm": (1, 2, 3, 4, 5, 7), "etm": (1, 2, 3, 4, 5, 7), "oli": (2, 
 SENSORS = {4: "tm", 5: "tm", 7: "etm", 8: "oli", 9: "oli"}
 MOST_BYTES = 1_000_000
 
-# Solar irradiance in W/(m2 um), as implied by the gains of USGS's Collection products.
+# Solar irradiance in W/(m2 um). Landsat 5's is what the gains of its Collection products imply;
+# the others are from Chander, Markham and Helder (2009).
 SOLAR_IRRADIANCE = {
-    4: (1943, 1758, 1485, 1033, 221.7, 83.24),
+    4: (1983, 1795, 1539, 1028, 219.8, 83.49),
     5: (1944, 1759, 1490, 1033, 209.6, 82.24),
-    7: (2036, 1856, 1525, 1071, 221.6, 81.36),
+    7: (1997, 1812, 1533, 1039, 230.8, 84.90),
 }
 
 # Keys repeat across groups, so each is sought only where it belongs: newest layout first.

@@ -1,0 +1,148 @@
+"""LiDAR's height metrics from a canopy height raster: each pixel is a return at its centre."""
+
+from functools import partial
+
+import numpy as np
+import shapely
+
+from standmap.arrays import Floats, Integers
+from standmap.config.lidar import LidarConfig
+from standmap.config.rasters import CanopyConfig
+from standmap.covariates.heights import HeightSource
+from standmap.covariates.lidar.metrics import metric_count, summarize
+from standmap.covariates.lidar.points import TICKS_PER_METRE
+from standmap.covariates.pixels.kernels import NUDGE
+from standmap.covariates.pixels.placement import Placement
+from standmap.covariates.pixels.plots import batches, in_pixels
+from standmap.covariates.pixels.resample import Blockwise
+from standmap.covariates.pixels.surface import (
+    Derived,
+    Surface,
+    Window,
+    extent,
+    shifted,
+    window_over,
+)
+from standmap.errors import StandmapError
+from standmap.grid import Grid, metres_per_unit
+from standmap.inventory.footprints import Footprints
+from standmap.sample import Layer
+
+# No tree is taller, in metres.
+_TALLEST = 120.0
+_FEWEST_PIXELS_PER_CELL = 2
+_SHARED_KEYS = {"percentiles", "cover_height", "height_cut"}
+
+
+class CanopySource(HeightSource):
+    """The layers are named and defined as those of a point cloud are."""
+
+    def layers(self) -> tuple[Layer, ...]:
+        config = self.config
+        canopy = "canopy height"
+        if config.height_cut is not None:
+            canopy += f" above {config.height_cut:g} m"
+        metrics = [
+            *((f"p{rank}", "m", f"Percentile {rank} of {canopy}") for rank in config.percentiles),
+            ("mean", "m", f"Mean of {canopy}"),
+            ("sd", "m", f"Standard deviation of {canopy}"),
+            ("cover", "%", f"Share of pixels above {config.cover_height:g} m"),
+        ]
+        return tuple(Layer(f"{self.key}_{name}", self.key, False, *rest) for name, *rest in metrics)
+
+    def _open(self) -> Surface:
+        return Derived(self._heights(smooth=False), 1, partial(_up_to, self.config.max_height))
+
+    def _aligned(self, grid: Grid) -> "CanopyCells":
+        cells = CanopyCells(self.surface, grid, self.config)
+        if cells.pixels_per_cell < _FEWEST_PIXELS_PER_CELL:
+            raise StandmapError(
+                f"{self._subject}: a cell of the grid holds {cells.pixels_per_cell:.2g} pixels of "
+                f"{self.surface.name}, too few for percentiles. Use larger cells, or read the "
+                "heights as they are with `kind: raster`."
+            )
+        return cells
+
+    def _at_footprints(self, footprints: Footprints) -> Floats:
+        if footprints.outlines is not None:
+            values = self._in_outlines(footprints)
+        elif self.grid is not None:
+            self._note("With no `radius`, each place is measured over the grid cell that it is in.")
+            values = self._in_cells(footprints, self.grid)
+        else:
+            raise StandmapError(
+                f"{self._subject}: height metrics need an area. Set `radius` for the plots and "
+                "any points, or add a `grid` to use its cells."
+            )
+        means = values[-3][~np.isnan(values[-3])]
+        if means.size and np.median(means) > _TALLEST:
+            raise StandmapError(
+                f"{self._subject}: {self.surface.name} is typically {np.median(means):.0f} m high "
+                "at the plots, so it holds elevations or is not in metres. Subtract the ground, "
+                "or set `vertical_units` or `scale`."
+            )
+        return values
+
+    def _in_outlines(self, footprints: Footprints) -> Floats:
+        shapes = in_pixels(self.surface, footprints.outlines)
+        out = np.full((len(self.layers()), len(shapes)), np.nan)
+        for plots, window in batches(self.surface, shapes, footprints):
+            heights = self.surface.read(*window)[0]
+            taken = [_heights_inside(shape, heights, window) for shape in shapes[plots]]
+            groups = np.repeat(np.arange(len(plots)), [len(part) for part in taken])
+            out[:, plots] = _metrics(groups, np.concatenate(taken), len(plots), self.config)
+        return out
+
+    def _in_cells(self, footprints: Footprints, grid: Grid) -> Floats:
+        coordinates = footprints.centres.get_coordinates().to_numpy() * metres_per_unit(grid.crs)
+        wanted, plots = np.unique(grid.cells(coordinates), axis=1, return_inverse=True)
+        cells = self._aligned(grid)
+        return np.column_stack([cells.one(*cell) for cell in wanted.T.tolist()])[:, plots.ravel()]
+
+
+class CanopyCells(Blockwise):
+    """The metrics of the pixels whose centres lie in each cell."""
+
+    def __init__(self, heights: Surface, grid: Grid, config: CanopyConfig) -> None:
+        super().__init__(heights, grid, metric_count(_as_lidar(config)))
+        self.config = config
+        self.to_cells = Placement(heights.lattice, grid)
+
+    def one(self, row: int, column: int) -> Floats:
+        """The metrics of a cell, which may lie beyond the grid's edge."""
+        return self._read(slice(row, row + 1), slice(column, column + 1)).ravel()
+
+    def _compute(self, cells: Window, window: Window, down: Floats, across: Floats) -> Floats:
+        centres = (np.arange(part.start, part.stop) + 0.5 for part in window)
+        row, column = (
+            np.floor(position + NUDGE) - part.start
+            for position, part in zip(self.to_cells.mesh(*centres), cells, strict=True)
+        )
+        height, width = extent(cells)
+        inside = (row >= 0) & (row < height) & (column >= 0) & (column < width)
+        groups = np.where(inside, row * width + column, -1).astype(np.int64).ravel()
+        return _metrics(groups, self.base.read(*window).ravel(), height * width, self.config)
+
+
+def _up_to(highest: float | None, heights: Floats) -> Floats:
+    return heights if highest is None else np.where(heights > highest, np.nan, heights)
+
+
+def _heights_inside(shape: shapely.Geometry, heights: Floats, window: Window) -> Floats:
+    """The pixels of a window whose centres lie in a shape given in columns and rows."""
+    top, left = window[0].start, window[1].start
+    bounds = shapely.bounds(shape)
+    near = window_over(bounds[1::2] - top, bounds[::2] - left, extent(window))
+    if near is None:
+        return np.empty(0)
+    rows, columns = (np.arange(part.start, part.stop) + 0.5 for part in shifted(near, top, left))
+    return heights[near][shapely.contains_xy(shape, columns + NUDGE, rows[:, None] + NUDGE)]
+
+
+def _as_lidar(config: CanopyConfig) -> LidarConfig:
+    return LidarConfig.model_construct(**config.model_dump(include=_SHARED_KEYS))
+
+
+def _metrics(groups: Integers, heights: Floats, count: int, config: CanopyConfig) -> Floats:
+    ticks = np.rint(heights * TICKS_PER_METRE)
+    return summarize(groups, ticks, count, _as_lidar(config)).astype(np.float64)

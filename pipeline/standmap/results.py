@@ -32,7 +32,7 @@ def _jsonable(value: Any) -> Any:
 def write_json(content: Any, path: Path) -> None:
     """Write atomically. NumPy values become numbers and lists; paths become text."""
     with atomic_path(path) as partial:
-        partial.write_text(json.dumps(content, indent=1, default=_jsonable), encoding="utf-8")
+        partial.write_text(json.dumps(content, default=_jsonable), encoding="utf-8")
 
 
 @dataclass(frozen=True)
@@ -80,6 +80,9 @@ class Results:
     def maps(self, model: str) -> Path:
         return self.folder / "maps" / safe_name(model)
 
+    def draws(self, model: str) -> Path:
+        return self.folder / "draws" / safe_name(model)
+
     def points(self, model: str) -> Path:
         return self.folder / "points" / f"{safe_name(model)}.csv"
 
@@ -88,6 +91,9 @@ class Results:
 
     def record(self, stage: str, name: str = "") -> Path:
         return self.folder / "records" / f"{job_path(stage, name)}.json"
+
+    def log(self, job: str) -> Path:
+        return self.folder / "logs" / f"{job}.log"
 
     def read(self, stage: str, name: str = "") -> Record | None:
         """A job's record, or None if it has not finished."""

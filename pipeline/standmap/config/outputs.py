@@ -24,8 +24,6 @@ class MapsConfig(Section):
     """Also map each varying coefficient and the width of its interval."""
     extrapolation: Literal["keep", "blank"] = "keep"
     """Keep or blank the cells where a predictor leaves the range seen at the plots."""
-    joint_draws: int = Field(0, ge=0, le=100)
-    """The number of joint posterior draws to write as rasters, for your own downstream models."""
 
 
 class DaskConfig(Section):

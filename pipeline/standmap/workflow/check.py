@@ -1,0 +1,135 @@
+"""`standmap check`: what a run would do, and whether it can, without fitting."""
+
+import tempfile
+from pathlib import Path
+
+from standmap.assessment.folds import make_folds
+from standmap.config.load import load_site
+from standmap.errors import StandmapError, list_some
+from standmap.inventory.plots import Inventory, read_plots
+from standmap.models.training import prepare_training
+from standmap.progress import progress
+from standmap.results import Results
+from standmap.workflow import samples
+from standmap.workflow.estimates import core_seconds, megabytes, useful_threads
+from standmap.workflow.plan import Plan
+from standmap.workflow.planning import plan_run
+from standmap.workflow.start import is_demo, results_of, simulate_demo
+from standmap.workflow.summary import PlainConsole, describe_left_out
+from standmap.workflow.survey import survey_site
+
+
+def check_site(path: Path, cores: int) -> bool:
+    """Print the findings, and return whether every model can be fitted. Nothing is kept on disk."""
+    site, console = load_site(path), PlainConsole()
+    with tempfile.TemporaryDirectory(prefix="standmap-") as folder:
+        if is_demo(path):
+            site = load_site(simulate_demo(Path(folder, "inputs"), site.seed))
+        results = Results(Path(folder))
+        plan = plan_run(site, results, survey_site(site, results))
+        inventory = read_plots(site.plots)
+        _print_site(console, plan, inventory)
+        values, warnings = _check_layers(console, plan, inventory, cores)
+        outputs, errors = _check_models(console, plan, inventory, values)
+        if warnings := [*plan.survey.notes, *inventory.notes, *warnings]:
+            console.line("\nWarnings", "bold")
+            for warning in dict.fromkeys(warnings):
+                console.line(f"  {warning}", "yellow")
+        _print_costs(console, plan, outputs, cores)
+    console.line(f"Results would go to {results_of(site).folder}")
+    for error in errors:
+        PlainConsole(stderr=True).line(f"\nError in {error}", "bold red")
+    return not errors
+
+
+def _print_site(console: PlainConsole, plan: Plan, inventory: Inventory) -> None:
+    crs, grid = samples.crs_of(plan), samples.grid_of(plan)
+    console.line(f"Site: {plan.site.name}", "bold")
+    console.line(f"CRS: {'local metres' if crs is None else crs.name}")
+    console.line(f"Plots: {len(inventory):,} kept, {len(inventory.left_out):,} dropped")
+    for line in describe_left_out(inventory.left_out):
+        console.line(f"  {line}", "yellow")
+    if grid is None:
+        console.line("Grid: none, so nothing is mapped")
+    else:
+        console.line(
+            f"Grid: {grid.shape[0]:,} rows x {grid.shape[1]:,} columns = {grid.size:,} cells of "
+            f"{grid.resolution:.6g} m"
+        )
+
+
+def _check_layers(
+    console: PlainConsole, plan: Plan, inventory: Inventory, cores: int
+) -> tuple[dict, list[str]]:
+    footprints = inventory.footprints(samples.crs_of(plan))
+    values, warnings, rows = {}, [], []
+    for key in plan.site.covariates:
+        with progress(f"extract {key}", None):
+            table, notes = samples.extract(plan, key, footprints, cores)
+        warnings += notes
+        for layer in samples.layers_of(plan, [key]):
+            column = table[layer.name]
+            values[layer.name] = column.to_numpy()
+            units = "classes" if layer.categorical else layer.units
+            rows.append([layer.name, units, int(column.count()), column.min(), column.max()])
+    if rows:
+        console.line("\nLayers", "bold")
+        console.table(["layer", "units", "plots with a value", "lowest", "highest"], rows, names=2)
+    return values, warnings
+
+
+def _check_models(
+    console: PlainConsole, plan: Plan, inventory: Inventory, values: dict
+) -> tuple[dict[str, int], list[str]]:
+    """Each sound model's number of outputs, and the others' errors."""
+    site, outputs, errors = plan.site, {}, []
+    if site.models:
+        console.line("\nModels", "bold")
+    for name, config in site.models.items():
+        try:
+            sample = samples.model_sample(plan, name, inventory, values, validating=True)
+            training = prepare_training(config, sample, samples.knots_of(plan, config))
+            if site.validation is not None:
+                make_folds(sample, site.validation, site.seed)
+        except StandmapError as error:
+            errors.append(f"model {name}: {error}")
+            continue
+        data = training.data
+        outputs[name] = len(data.outputs)
+        console.line(
+            f"  {name}: {config.family}; {list_some(data.outputs, 4)} from "
+            f"{list_some(data.terms) or 'no predictor'}; {len(data.ids):,} plots kept, "
+            f"{len(training.left_out):,} dropped"
+        )
+        for note in training.notes:
+            console.line(f"    {note}")
+        if site.grid is not None and training.design.plot_columns:
+            columns = list_some(training.design.plot_columns)
+            console.line(
+                f"    It will not be mapped, because {columns} is a plot column.", "yellow"
+            )
+        for warning in (*training.warnings, *describe_left_out(training.left_out)):
+            console.line(f"    {warning}", "yellow")
+    return outputs, errors
+
+
+def _print_costs(console: PlainConsole, plan: Plan, outputs: dict[str, int], cores: int) -> None:
+    jobs = plan.choosing(list(plan.site.models)[-1:])
+    seconds, memory = 5.0, 0
+    for job in jobs:
+        threads = useful_threads(plan, job, cores)
+        seconds += core_seconds(plan, job, outputs.get(job.name, 1)) / cores
+        memory = max(memory, megabytes(plan, job, threads) * min(cores // threads, len(jobs)))
+    maps = sum(7 * outputs.get(job.name, 0) for job in jobs if job.stage == "map")
+    rasters = maps + sum(len(layers) for layers in plan.survey.layers.values())
+    disk = max(2 * 4e-9 * rasters * plan.survey.cells, 0.1)
+    console.line(
+        f"\nVery roughly, on {cores} {'core' if cores == 1 else 'cores'}: {_duration(seconds)}, "
+        f"{memory / 1000:.1f} GB of memory and {disk:.1f} GB of disk."
+    )
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 90:
+        return "about a minute" if seconds > 45 else "under a minute"
+    return f"{seconds / 60:.0f} minutes" if seconds < 5400 else f"{seconds / 3600:.0f} hours"

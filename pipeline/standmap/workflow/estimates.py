@@ -1,0 +1,85 @@
+"""Rough costs of jobs, for Snakemake's resources and `standmap check`. They change no result."""
+
+from standmap.config.families.base import ModelConfig
+from standmap.workflow.plan import Job, Plan
+
+_LIBRARIES_MB = 500
+_DENSE_PLOTS = 3000  # above this, a process is taken to be sparse unless it is declared exact
+_PIXEL_DRAWS_A_SECOND = 1e8
+_CELLS_WRITTEN_A_SECOND = 7e6
+_LIDAR_BYTES_A_SECOND = 4e6
+
+
+def _fold_count(plan: Plan) -> int:
+    validation = plan.site.validation
+    if validation is None or validation.holdout is not None:
+        return 1
+    if validation.folds == "loo":
+        return plan.survey.plot_count
+    return validation.folds if isinstance(validation.folds, int) else 10
+
+
+def useful_threads(plan: Plan, job: Job, cores: int) -> int:
+    """The threads that a job can keep busy, leaving the other cores to other jobs."""
+    chunks = -(-plan.survey.cells // max(plan.site.maps.chunk, 64) ** 2)
+    if job.stage in ("fit", "validate"):
+        chains = getattr(plan.site.models[job.name], "chains", 1)
+        if job.stage == "validate" and _fold_count(plan) > 1:
+            return min(cores, max(chains, _fold_count(plan)))
+        # A fit and its holdout twin take as long as each other, so they run side by side.
+        twins = plan.site.validation is not None and _fold_count(plan) == 1
+        return max(1, min(chains, cores // 2 if twins else cores))
+    if job.stage in ("extract", "layers") and plan.site.covariates[job.name].kind == "lidar":
+        return cores
+    if job.stage in ("grid", "layers", "components", "map", "areas", "draws"):
+        return min(cores, chunks)
+    return 1
+
+
+def _processes(config: ModelConfig) -> int:
+    varying = getattr(config, "varying", ["intercept"])
+    return len(config.predictors) + 1 if varying == "all" else len(varying)
+
+
+def _dense_size(config: ModelConfig, plots: int) -> int:
+    """The side of the largest dense matrix of a fit."""
+    if not _processes(config) or config.family in ("linear", "knn", "msn", "composition"):
+        return 0
+    process = getattr(config, "process", "auto")
+    exact = process == "exact" or (process == "auto" and plots <= _DENSE_PLOTS)
+    return plots * len(config.responses) if exact else 0
+
+
+def megabytes(plan: Plan, job: Job, threads: int) -> int:
+    """A generous guess at a job's peak memory."""
+    plots = plan.survey.plot_count
+    total = _LIBRARIES_MB + plots * 2e-3
+    if job.name in plan.site.models and job.stage not in ("extract", "layers", "components"):
+        config = plan.site.models[job.name]
+        fields = max(_processes(config), 1) * len(config.responses)
+        total += 16e-6 * plots * plan.site.maps.draws * fields
+        total += 8e-6 * _dense_size(config, plots) ** 2 * (6 + 2 * fields) * threads
+    return round(total + 300 * threads)
+
+
+def core_seconds(plan: Plan, job: Job, outputs: int = 1) -> float:
+    """A job's time on one core, to within a factor of a few. `outputs` are responses or classes."""
+    cells, plots, draws = plan.survey.cells, plan.survey.plot_count, plan.site.maps.draws
+    if job.stage in ("extract", "layers"):
+        kind = plan.site.covariates[job.name].kind
+        size = sum(path.stat().st_size for path in job.inputs) if kind == "lidar" else 0
+        places = cells if job.stage == "layers" else 200 * plots
+        layers = len(plan.survey.layers[job.name])
+        return 0.2 + size / _LIDAR_BYTES_A_SECOND + 2 * layers * places / _CELLS_WRITTEN_A_SECOND
+    if job.stage not in ("fit", "validate", "map", "areas", "draws"):
+        return 6 if job.stage == "report" else 0.5
+    config = plan.site.models[job.name]
+    fields = _processes(config) * outputs
+    if job.stage in ("fit", "validate"):
+        fits = _fold_count(plan) if job.stage == "validate" else 1
+        if not hasattr(config, "chains"):
+            return fits * (0.5 + 2e-4 * plots)
+        effort = fields if config.family == "gaussian" else 2 * max(fields, outputs / 2)
+        return fits * (0.5 + effort * (2 + 5e-3 * plots + 2e-8 * _dense_size(config, plots) ** 3))
+    kernel = cells * draws * max(outputs, fields) / _PIXEL_DRAWS_A_SECOND
+    return 2 + kernel + 7 * outputs * cells / _CELLS_WRITTEN_A_SECOND

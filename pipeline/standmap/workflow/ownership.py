@@ -1,0 +1,126 @@
+"""Which files in a results folder are ours. No other file is ever replaced or removed.
+
+A job lists its files in a ledger before it writes them, so even a kill leaves none unaccounted for.
+"""
+
+import contextlib
+import json
+import os
+import re
+import shutil
+from collections.abc import Iterable
+from pathlib import Path
+
+from standmap.errors import StandmapError
+from standmap.file_names import plain_name
+from standmap.results import Results, write_json
+from standmap.workflow.plan import Job, Plan
+
+_PARTIAL = re.compile(r"\.partial-[0-9a-f]{12}")
+_BY_MODEL = ("models", "maps", "draws")
+_FOLDERS = (*_BY_MODEL, "covariates", "validation", "points", "areas", "records", ".work")
+
+
+class Ledger:
+    """The files of the job at `path`, such as `map/svi`, relative to the results folder."""
+
+    def __init__(self, results: Results, path: str) -> None:
+        self._results = results
+        self._file = results.folder / "records" / "owned" / f"{path}.json"
+        self.path = path
+        try:
+            content = json.loads(self._file.read_text(encoding="utf-8"))
+        except (FileNotFoundError, ValueError):
+            content = {}
+        self.fingerprint: str = content.get("fingerprint", "")
+        self.files: list[str] = [name for name in content.get("files", []) if _is_below(name)]
+
+    def claim(self, paths: Iterable[Path], fingerprint: str) -> None:
+        """Note files that are about to be written."""
+        names = [path.relative_to(self._results.folder).as_posix() for path in paths]
+        for name in set(names) - set(self.files):
+            path = self._results.folder / name
+            if path.exists() and not name.endswith(".aux.xml"):
+                raise StandmapError(
+                    f"{path} is in the way, and standmap did not write it. Move it, or choose "
+                    "another results folder with --output."
+                )
+        self.fingerprint, self.files = fingerprint, list(dict.fromkeys([*self.files, *names]))
+        write_json({"fingerprint": fingerprint, "files": self.files}, self._file)
+
+    def remove_files(self) -> None:
+        """Remove the job's record, then its files, and any folder that this leaves empty."""
+        folder = self._results.folder
+        paths = [folder / "records" / f"{self.path}.json", *(folder / name for name in self.files)]
+        for path in paths:
+            path.unlink(missing_ok=True)
+        self._file.unlink(missing_ok=True)
+        self.files = []
+        # Only a model's own folders: another job may be about to write in a shared one.
+        for parent in {path.parent for path in paths if path.parent.parent.name in _BY_MODEL}:
+            with contextlib.suppress(OSError):
+                parent.rmdir()
+
+
+def _is_below(name: str) -> bool:
+    return not Path(name).is_absolute() and ".." not in Path(name).parts
+
+
+def ledgers(results: Results) -> list[Ledger]:
+    root = results.folder / "records" / "owned"
+    files = [path for path in root.rglob("*.json") if not _PARTIAL.match(path.name)]
+    return [Ledger(results, path.relative_to(root).with_suffix("").as_posix()) for path in files]
+
+
+def is_current(results: Results, job: Job) -> bool:
+    """Whether a job succeeded with today's inputs and settings, and its files are all there."""
+    record = results.read(job.stage, job.name)
+    return (
+        record is not None
+        and record.error is None
+        and record.fingerprint == job.fingerprint
+        and all((results.folder / name).exists() for name in record.files)
+    )
+
+
+def forget_outdated(plan: Plan, dry_run: bool = False) -> None:
+    """Remove the records of jobs that must be redone, which is how Snakemake learns of it.
+
+    A dry run spares those that are merely out of date: Snakemake sees that from their params.
+    """
+    for job in plan.jobs.values():
+        record = plan.results.read(job.stage, job.name)
+        spared = dry_run and record is not None and record.fingerprint != job.fingerprint
+        if not spared and not is_current(plan.results, job):
+            plan.results.record(job.stage, job.name).unlink(missing_ok=True)
+
+
+def remove_stale(plan: Plan, jobs: Iterable[Job]) -> None:
+    """Remove all that was written by any job but `jobs` as they now stand."""
+    results = plan.results
+    fingerprints = {job.path: job.fingerprint for job in jobs}
+    for ledger in ledgers(results):
+        if fingerprints.get(ledger.path) != ledger.fingerprint:
+            ledger.remove_files()
+        if ledger.path not in fingerprints:
+            results.log(ledger.path).unlink(missing_ok=True)
+            shutil.rmtree(results.scratch / "jobs" / ledger.path, ignore_errors=True)
+
+
+def tidy(plan: Plan) -> None:
+    """Before any job starts: remove stale results, and the half-written files of a killed run."""
+    results = plan.results
+    scores = plan.jobs.get("scores")
+    decided = scores is not None and is_current(results, scores)
+    remove_stale(plan, plan.wanted() if decided else plan.jobs.values())
+    for name in _FOLDERS:
+        for folder, _, files in os.walk(results.folder / name):
+            for file in filter(_PARTIAL.match, files):
+                Path(folder, file).unlink(missing_ok=True)
+    for path in results.folder.glob(".partial-*"):
+        if _PARTIAL.match(path.name):
+            path.unlink()
+    keys = {plain_name(key) for key in plan.site.covariates}
+    for cache in (results.scratch / "covariates").glob("*"):
+        if cache.name not in keys:
+            shutil.rmtree(cache, ignore_errors=True)

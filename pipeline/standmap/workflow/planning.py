@@ -1,0 +1,181 @@
+"""Which jobs a site needs, and what each depends on. A job is redone only if that changes."""
+
+import hashlib
+import json
+from collections.abc import Iterable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel
+
+from standmap.config.site import Site
+from standmap.results import Results, job_path
+from standmap.version import __version__
+from standmap.workflow.plan import Job, Plan, Survey
+
+_HASHED_BYTES = 1_000_000
+# Only these see the grid at the plots, so a new resolution leaves every other fit alone.
+FAMILIES_ON_CELLS = ("composition",)
+KINDS_ON_CELLS = ("lidar",)
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, default=str).encode()).hexdigest()[:20]
+
+
+def file_state(path: Path) -> Any:
+    """A small file's content; a large one's size and time, since reading it would be slow."""
+    try:
+        status = path.stat()
+        if path.is_file() and status.st_size <= _HASHED_BYTES:
+            return hashlib.sha256(path.read_bytes()).hexdigest()
+    except OSError:
+        return None
+    return status.st_size, status.st_mtime_ns
+
+
+class _Planner:
+    def __init__(self, site: Site, survey: Survey) -> None:
+        self.site, self.survey = site, survey
+        self.jobs: dict[str, Job] = {}
+        self.state = cache(file_state)
+
+    def add(
+        self,
+        stage: str,
+        name: str = "",
+        needs: Iterable[str] = (),
+        reads: Iterable[str] = (),
+        **settings: Any,
+    ) -> str:
+        """`reads` are places in the configuration whose files the job opens."""
+        inputs = tuple(path for place in reads for path in self.survey.files.get(place, ()))
+        plain = {"version": __version__} | {
+            key: value.model_dump(mode="json") if isinstance(value, BaseModel) else value
+            for key, value in settings.items()
+        }
+        needs = tuple(needs)
+        states = [(path, self.state(path)) for path in inputs]
+        fingerprint = digest(
+            [stage, name, plain, states, [self.jobs[n].fingerprint for n in needs]]
+        )
+        job = Job(stage, name, needs, inputs, plain, fingerprint)
+        self.jobs[job.path] = job
+        return job.path
+
+    def of_keys(self, stage: str, keys: Iterable[str]) -> list[str]:
+        return [job_path(stage, key) for key in keys]
+
+    def add_plot_values(self) -> None:
+        site, survey = self.site, self.survey
+        for key, config in site.covariates.items():
+            self.add(
+                "extract",
+                key,
+                reads=[f"covariates.{key}"],
+                covariate=config.model_dump(mode="json", exclude={"pca"}),
+                footprints=survey.footprints,
+                crs=survey.crs,
+                grid=survey.grid if config.kind in KINDS_ON_CELLS else None,
+            )
+        self.add(
+            "sample",
+            needs=self.of_keys("extract", site.covariates),
+            reads=["plots"],
+            plots=site.plots,
+            pca=self.pca(site.covariates),
+            columns=[[m.family, m.response, m.predictors] for m in site.models.values()],
+            validation=site.validation,
+            crs=survey.crs,
+            grid=survey.grid,
+            files=survey.files,
+        )
+
+    def add_layers(self, keys: Iterable[str]) -> None:
+        site = self.site
+        mask = self.add("grid", reads=["grid"], config=site.grid, grid=self.survey.grid)
+        for key in keys:
+            covariate = site.covariates[key].model_dump(mode="json", exclude={"pca"})
+            self.add("layers", key, [mask], [f"covariates.{key}"], covariate=covariate)
+
+    def add_components(self) -> None:
+        for key, pca in self.pca(self.site.covariates).items():
+            self.add(
+                "components", key, [job_path("extract", key), job_path("layers", key)], pca=pca
+            )
+
+    def add_fits(self) -> None:
+        site, survey = self.site, self.survey
+        for name, config in site.models.items():
+            arguments: dict[str, Any] = {
+                "needs": self.of_keys("extract", survey.keys[name]),
+                "reads": ["plots", f"models.{name}"],
+                "model": config,
+                "plots": site.plots,
+                "pca": self.pca(survey.keys[name]),
+                "crs": survey.crs,
+                "grid": survey.grid if config.family in FAMILIES_ON_CELLS else None,
+                "seed": site.seed,
+                "draws": site.maps.draws,
+            }
+            self.add("fit", name, **arguments)
+            if site.validation:
+                level = site.maps.level
+                self.add("validate", name, **arguments, validation=site.validation, level=level)
+        if site.models:
+            fitted = [job.path for job in self.jobs.values() if job.stage in ("fit", "validate")]
+            self.add("scores", needs=fitted, best=site.maps.models == "best")
+
+    def add_predictions(self, name: str) -> None:
+        site, maps, keys = self.site, self.site.maps, self.survey.keys[name]
+        fit = [job_path("fit", name)]
+        request: dict[str, Any] = {"level": maps.level, "target": maps.target}
+        if site.points:
+            reads = ["points", *(f"covariates.{key}" for key in keys)]
+            self.add("points", name, fit, reads, points=site.points, **request)
+        if site.grid is None:
+            return
+        needs = [*fit, "grid", *self.of_keys("layers", keys)]
+        chosen = isinstance(maps.models, str) or name in maps.models
+        if chosen:
+            self.add_map(name, needs)
+        if site.areas and (chosen or not maps.models):
+            areas = site.areas.model_dump(mode="json", exclude={"draws"})
+            self.add("areas", name, needs, ["areas"], areas=areas, **request)
+            if site.areas.draws:
+                self.add("draws", name, needs, count=site.areas.draws, target=maps.target)
+
+    def add_map(self, name: str, needs: list[str], reads: Iterable[str] = ()) -> None:
+        keys = {"level", "target", "coefficients", "extrapolation"}
+        self.add("map", name, needs, reads, maps=self.site.maps.model_dump(include=keys))
+
+    def pca(self, keys: Iterable[str]) -> dict[str, float]:
+        return {key: pca for key in keys if (pca := self.site.covariates[key].pca) is not None}
+
+
+def plan_run(site: Site, results: Results, survey: Survey) -> Plan:
+    """Everything from the plots to the report."""
+    planner = _Planner(site, survey)
+    planner.add_plot_values()
+    if site.grid is not None:
+        planner.add_layers(site.covariates)
+        planner.add_components()
+    planner.add_fits()
+    for name in site.models:
+        planner.add_predictions(name)
+    if site.report:
+        shown = site.model_dump(
+            mode="json", exclude={"output": True, "dask": True, "maps": {"chunk"}}
+        )
+        planner.add("report", needs=list(planner.jobs), site=shown)
+    return Plan(site, results, survey, planner.jobs)
+
+
+def plan_prediction(site: Site, results: Results, survey: Survey, fit: Path) -> Plan:
+    """A saved fit's map. It is the survey's only model."""
+    planner = _Planner(site, survey)
+    ((name, keys),) = survey.keys.items()
+    planner.add_layers(keys)
+    planner.add_map(name, ["grid", *planner.of_keys("layers", keys)], ["fit"])
+    return Plan(site, results, survey, planner.jobs, fit)

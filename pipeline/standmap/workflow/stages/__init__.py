@@ -1,0 +1,1 @@
+"""What each job does: one function for each rule of the Snakefile."""

@@ -1,0 +1,144 @@
+"""Covariates at the plots and on the grid."""
+
+from contextlib import suppress
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+
+from standmap.assessment.folds import validation_columns
+from standmap.atomic import atomic_path
+from standmap.covariates.extent import mapped_cells
+from standmap.covariates.pca import fit_components
+from standmap.errors import StandmapError
+from standmap.grid import metres_per_unit
+from standmap.inventory.plots import Inventory, read_plots
+from standmap.mapping.chunk_store import ChunkStore
+from standmap.mapping.mapper import chunk_side
+from standmap.mapping.publish import publish, publish_arrays
+from standmap.mapping.rasters import Raster
+from standmap.mapping.readers import FileReader
+from standmap.models.columns import Reading
+from standmap.results import Record
+from standmap.sample import Layer, Sample
+from standmap.sample_file import save_sample
+from standmap.tables_out import write_csv
+from standmap.workflow import samples
+from standmap.workflow.job import Work
+from standmap.workflow.stages.destination import destination
+from standmap.workflow.survey import open_covariate
+
+
+def extract_at_plots(work: Work) -> Record:
+    footprints = read_plots(work.site.plots).footprints(samples.crs_of(work.plan))
+    table, warnings = samples.extract(work.plan, work.name, footprints, work.threads)
+    path = samples.extracted_path(work.plan, work.name)
+    work.claim([path])
+    with atomic_path(path) as partial:
+        np.save(partial, table.to_numpy())
+    lacking = table.index[table.isna().any(axis=1)]
+    return Record(warnings=warnings, details={"without_value": list(lacking)})
+
+
+def gather_sample(work: Work) -> Record:
+    """Every layer at every plot, for users and for the report."""
+    plan, results, keys = work.plan, work.results, list(work.site.covariates)
+    inventory = read_plots(work.site.plots)
+    values, columns = samples.extracted(plan, keys), _all_columns(work, inventory)
+    sample = samples.assemble(plan, inventory, keys, values, columns, samples.grid_of(plan))
+    record = Record(warnings=[*inventory.notes, *plan.survey.notes], left_out=inventory.left_out)
+    for key in sample.pca:
+        try:
+            values |= fit_components(sample, key).project(values)
+        except StandmapError as error:
+            record.warnings.append(str(error))
+    x, y = sample.coordinates.T / metres_per_unit(sample.crs)
+    work.claim([results.plots, results.sample])
+    write_csv(pd.DataFrame({"id": sample.table.index, "x": x, "y": y, **values}), results.plots)
+    save_sample(sample, results.sample)
+    for key in keys:
+        if extraction := results.read("extract", key):
+            record.warnings += extraction.warnings
+    inputs = dict.fromkeys(str(path) for paths in plan.survey.files.values() for path in paths)
+    record.details = {"plots": len(sample), "inputs": list(inputs)}
+    return record
+
+
+def _all_columns(work: Work, inventory: Inventory) -> dict[str, Reading]:
+    """What the models and validation read. A column at fault is their own job's to report."""
+    wanted = [validation_columns(work.site.validation)]
+    for name in work.site.models:
+        with suppress(StandmapError):
+            wanted.append(samples.model_columns(work.plan, name, inventory))
+    columns: dict[str, Reading] = {}
+    for name, reading in (item for each in wanted for item in each.items()):
+        with suppress(StandmapError):
+            (inventory.numbers if reading == "numbers" else inventory.labels)(name)
+            if columns.get(name) != "numbers":
+                columns[name] = reading
+    return columns
+
+
+def grid_mask(work: Work) -> Record:
+    """1 inside the boundary and the mask, and 0 outside."""
+    grid, side, path = samples.grid_of(work.plan), chunk_side(1024, 1), work.results.mask
+    assert grid is not None and work.site.grid is not None
+    mapped = mapped_cells(work.site.grid, grid, side).data
+    raster = Raster(path.stem, "mask", "Mapped cells", dtype="uint8", nodata=255, categorical=True)
+    (written,) = publish_arrays([mapped], [raster], grid, side, destination(work, path.parent))
+    if not written.statistics.maximum:
+        raise StandmapError(
+            "No cell of the grid is inside both grid.boundary and grid.mask. Check that they cover "
+            "the same ground, and that grid.resolution is smaller than the site."
+        )
+    return Record(details={"cells": round(written.statistics.mean * grid.size)})
+
+
+def grid_layers(work: Work) -> Record:
+    grid, layers = samples.grid_of(work.plan), samples.layers_of(work.plan, [work.name])
+    assert grid is not None
+    source = open_covariate(work.site, work.name, work.results, work.threads)
+    side = chunk_side(work.site.maps.chunk, len(layers))
+    dataset = source.on_grid(grid, side)
+    arrays = [da.asarray(dataset[layer.name].data) for layer in layers]
+    rasters = [_raster(work, layer) for layer in layers]
+    place = destination(work, work.results.plots.parent, covariate=work.job.settings["covariate"])
+    read_mapped = FileReader(work.results.mask, {}).read_mapped
+    written = publish_arrays(arrays, rasters, grid, side, place, read_mapped)
+    warnings = list(source.notes)
+    if not any(each.statistics.count for each in written):
+        warnings.append(f"covariates.{work.name} has no value in any mapped cell.")
+    return Record(warnings=warnings)
+
+
+def grid_components(work: Work) -> Record:
+    """Principal components, decomposed on all plots."""
+    plan, key, grid = work.plan, work.name, samples.grid_of(work.plan)
+    assert grid is not None
+    table = pd.DataFrame(samples.extracted(plan, [key]))
+    layers, pca = samples.layers_of(plan, [key]), {key: work.job.settings["pca"]}
+    components = fit_components(Sample(table, np.zeros((len(table), 2)), None, layers, pca), key)
+    read = FileReader(work.results.mask, {n: work.results.layer(n) for n in components.layers})
+    side = chunk_side(work.site.maps.chunk, 2 * len(layers))
+    store = ChunkStore(work.scratch / "chunks", grid, len(components.names), side)
+    for window in store.missing():
+        patch = read(*window)
+        scores = list(components.project(patch.layers).values()) if patch.layers else None
+        store.save(*window, None if scores is None else np.stack(scores))
+    rasters = [
+        _raster(work, Layer(name, key, description=f"{name}: {share:.1%} of the variance of {key}"))
+        for name, share in zip(components.names, components.shares, strict=False)
+    ]
+    publish(store, rasters, destination(work, work.results.plots.parent, layers=components.layers))
+    return Record()
+
+
+def _raster(work: Work, layer: Layer) -> Raster:
+    return Raster(
+        work.results.layer(layer.name).stem,
+        "layer",
+        layer.description or layer.name,
+        layer.name,
+        layer.units,
+        categorical=layer.categorical,
+    )

@@ -1,0 +1,144 @@
+"""Fitting, validating and comparing models, and predicting at points."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from standmap.assessment.compare import compare_models, with_criteria
+from standmap.assessment.validate import validate_model
+from standmap.errors import list_some
+from standmap.inventory.plots import read_plots
+from standmap.models.family import FitContext, Request
+from standmap.models.model import fit_model
+from standmap.models.storage import load_model, save_model
+from standmap.results import Record
+from standmap.sample import Sample
+from standmap.tables_out import write_csv
+from standmap.workflow import samples
+from standmap.workflow.job import Work
+from standmap.workflow.ownership import remove_stale
+
+
+def request_of(work: Work) -> Request:
+    return Request(work.site.maps.level, work.site.maps.target)
+
+
+def sample_of(work: Work, validating: bool = False) -> Sample:
+    values = samples.extracted(work.plan, work.plan.survey.keys[work.name])
+    inventory = read_plots(work.site.plots)
+    return samples.model_sample(work.plan, work.name, inventory, values, validating)
+
+
+def _context(work: Work) -> FitContext:
+    site = work.site
+    return FitContext(site.seed, site.maps.draws, work.threads, work.scratch, label=work.job.label)
+
+
+def fit(work: Work) -> Record:
+    config, results = work.site.models[work.name], work.results
+    work.claim([results.posterior(work.name), results.parameters(work.name)])
+    model = fit_model(config, sample_of(work), _context(work), samples.knots_of(work.plan, config))
+    save_model(model, results.posterior(work.name))
+    write_csv(model.parameter_table(), results.parameters(work.name))
+    details = {
+        "kind": model.kind,
+        "outputs": model.outputs,
+        "mappable": model.mappable,
+        "converged": model.converged,
+        "plots": model.plot_count,
+        "criteria": dict(model.fit.criteria()),
+    }
+    return Record(list(model.notes), list(model.warnings), dict(model.left_out), details=details)
+
+
+def validate(work: Work) -> Record:
+    site, path = work.site, work.results.predictions(work.name)
+    assert site.validation is not None
+    work.claim([path])
+    config = site.models[work.name]
+    result = validate_model(
+        work.name,
+        config,
+        sample_of(work, validating=True),
+        site.validation,
+        request_of(work),
+        _context(work),
+        samples.knots_of(work.plan, config),
+    )
+    write_csv(result.predictions, path)
+    details = {"scores": result.scores.to_dict("records"), "details": result.details}
+    return Record(list(result.notes), list(result.warnings), details=details)
+
+
+def compare(work: Work) -> Record:
+    """Gather the scores of every model that has them, and choose the best."""
+    tables, details, can_map = [], {}, set()
+    for name in work.site.models:
+        fitted, validated = (_details(work, stage, name) for stage in ("fit", "validate"))
+        if fitted is None:
+            continue
+        if fitted["mappable"]:
+            can_map.add(name)
+        if validated is not None:
+            table, details[name] = pd.DataFrame(validated["scores"]), validated["details"]
+        elif work.site.validation is None:
+            table = _unscored(name, fitted)
+        else:
+            continue
+        tables.append(with_criteria(table, fitted["criteria"], fitted["outputs"]))
+    record = Record(details={"best": [], "mapped": [], "scores": []})
+    if tables:
+        scores = pd.concat(tables, ignore_index=True)
+        work.claim([work.results.scores])
+        write_csv(scores, work.results.scores)
+        record.details["scores"] = scores.to_dict("records")
+    if details:
+        comparison = compare_models(scores, details)
+        record.warnings, record.details["best"] = list(comparison.warnings), list(comparison.best)
+    if work.site.maps.models == "best":
+        mappable = {name: each for name, each in details.items() if name in can_map}
+        if mappable:
+            record.details["mapped"] = list(compare_models(scores, mappable).best)
+        if passed := [name for name in record.details["best"] if name not in can_map]:
+            record.warnings.append(
+                f"{list_some(passed)} scored best, but cannot be mapped: a predictor is a plot "
+                "column with no raster."
+            )
+        remove_stale(work.plan, work.plan.choosing(record.details["mapped"]))
+    return record
+
+
+def _details(work: Work, stage: str, name: str) -> dict[str, Any] | None:
+    record = work.results.read(stage, name)
+    return None if record is None or record.error else record.details
+
+
+def _unscored(name: str, fitted: dict[str, Any]) -> pd.DataFrame:
+    """Without validation a model has only its fit criteria."""
+    responses = fitted["outputs"] if fitted["kind"] == "continuous" else [""]
+    return pd.DataFrame({"model": name, "response": responses})
+
+
+def predict_points(work: Work) -> Record:
+    plan, path = work.plan, work.results.points(work.name)
+    assert work.site.points is not None
+    work.claim([path])
+    model, keys = load_model(work.results.posterior(work.name)), plan.survey.keys[work.name]
+    points = read_plots(work.site.points)
+    footprints = points.footprints(model.crs)
+    record = Record(list(points.notes))
+    values = {}
+    for key in keys:
+        table, warnings = samples.extract(plan, key, footprints, work.threads)
+        values |= {str(name): column.to_numpy() for name, column in table.items()}
+        record.notes += warnings
+    sample = samples.assemble(plan, points, keys, values, model.plot_columns)
+    table = model.predict_sample(sample, request_of(work))
+    write_csv(table, path)
+    if blank := [*points.left_out, *table["id"][np.isnan(table["mean"])].unique()]:
+        record.warnings.append(
+            f"{len(blank):,} points have no prediction, for lack of a position or a predictor, or "
+            f"because the model does not reach them: {list_some(blank)}."
+        )
+    return record

@@ -1,0 +1,155 @@
+"""What a run says as it ends: scores, warnings, failures, and where the results are."""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from rich.console import Console
+from rich.table import Table
+
+from standmap.errors import list_some
+from standmap.results import Record
+from standmap.workflow.plan import Job, Plan
+
+_SCORES = {
+    "n": "n",
+    "rmspe": "RMSPE",
+    "bias": "bias",
+    "crps": "CRPS",
+    "coverage": "coverage",
+    "width": "width",
+    "zero_one": "zero-one",
+    "quadratic": "quadratic",
+    "logarithmic": "logarithmic",
+}
+_CRITERIA = {"dic": "DIC", "waic": "WAIC", "aic": "AIC"}
+_PLACES = {
+    "report": "report.html",
+    "map": "maps",
+    "areas": "areas",
+    "draws": "draws",
+    "points": "points",
+    "scores": "validation/scores.csv",
+    "fit": "models",
+    "sample": "covariates",
+}
+
+
+class PlainConsole(Console):
+    """Prints users' text as text: no markup, and no control codes for the terminal."""
+
+    def __init__(self, stderr: bool = False) -> None:
+        super().__init__(stderr=stderr, highlight=False, markup=False, emoji=False)
+        if not self.is_terminal:
+            self.width = 200
+
+    def line(self, text: str = "", style: str | None = None) -> None:
+        self.print(printable(text), style=style, soft_wrap=True)
+
+    def table(self, headings: Iterable[str], rows: Iterable[Iterable[Any]], names: int = 1) -> None:
+        """The first `names` columns are text, and the rest numbers."""
+        table = Table(box=None, pad_edge=False)
+        for number, heading in enumerate(headings):
+            table.add_column(
+                heading, justify="left" if number < names else "right", overflow="fold"
+            )
+        for row in rows:
+            table.add_row(*(printable(_cell(value)) for value in row))
+        self.print(table)
+
+
+def printable(text: str) -> str:
+    return re.sub("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]", "?", text)
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return "" if math.isnan(value) else f"{value:,.0f}" if abs(value) >= 1e3 else f"{value:.4g}"
+    return "" if value is None else f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def describe_left_out(left_out: Mapping[str, str]) -> list[str]:
+    """A line for each reason."""
+    by_reason = defaultdict(list)
+    for plot, reason in left_out.items():
+        by_reason[reason].append(plot)
+    return [
+        f"{len(ids):,} {'plot was' if len(ids) == 1 else 'plots were'} left out ({reason}): "
+        f"{list_some(ids, 12)}."
+        for reason, ids in by_reason.items()
+    ]
+
+
+def print_summary(plan: Plan, whole: bool = False) -> bool:
+    """Return whether no job failed. With `whole`, name the jobs that never finished too."""
+    console, errors = PlainConsole(), PlainConsole(stderr=True)
+    records = [(job, plan.results.read(job.stage, job.name)) for job in plan.wanted()]
+    done = [(job, record) for job, record in records if record and record.error is None]
+    failed = [(job, record) for job, record in records if record and record.error is not None]
+    for job, record in done:
+        if job.stage == "scores" and record.details["scores"]:
+            _print_scores(console, record)
+    _print_warnings(console, done)
+    for job, record in done:
+        if job.stage in ("map", "areas", "draws") and not record.files:
+            console.line(f"\n{job.label}: {' '.join(record.notes)}")
+    stages = {job.stage for job, record in done if record.files}
+    if stages & _PLACES.keys():
+        console.line(f"\nResults are in {plan.results.folder}", "bold")
+        console.line("  " + "  ".join(place for stage, place in _PLACES.items() if stage in stages))
+    if unsettled := [job.name for job, record in done if record.details.get("converged") is False]:
+        console.line(
+            f"\nNOT CONVERGED: {list_some(unsettled)}. Do not trust those results yet; see the "
+            "warning above.",
+            "bold white on red",
+        )
+    _print_failures(errors, failed)
+    if whole and (unfinished := [job.label for job, record in records if record is None]):
+        errors.line(
+            f"\nNot finished: {list_some(unfinished)}. The same command carries on from here.",
+            "red",
+        )
+    return not failed
+
+
+def _print_scores(console: PlainConsole, record: Record) -> None:
+    rows, best = record.details["scores"], record.details["best"]
+    wanted = _SCORES if best else _CRITERIA
+    columns = [key for key in wanted if any(_cell(row.get(key)) for row in rows)]
+    if not columns:
+        return
+    console.line("\nScores on held-out plots" if best else "\nFit criteria (no validation)", "bold")
+    console.table(
+        ["model", "response", *(wanted[key] for key in columns)],
+        ([row.get(key) for key in ("model", "response", *columns)] for row in rows),
+        names=2,
+    )
+    if best and len({row["model"] for row in rows}) > 1:
+        console.line(f"Best: {', '.join(best)}")
+
+
+def _print_warnings(console: PlainConsole, done: list[tuple[Job, Record]]) -> None:
+    """Each warning once, with the models or covariates that it is about."""
+    subjects: dict[str, dict[str, None]] = defaultdict(dict)
+    for job, record in done:
+        for warning in (*record.warnings, *describe_left_out(record.left_out)):
+            about_model = job.name and job.stage not in ("extract", "layers")
+            subjects[warning].update({job.name: None} if about_model else {})
+    if subjects:
+        console.line("\nWarnings", "bold")
+    for warning, names in subjects.items():
+        about = f"{list_some(names)}: " if names else ""
+        console.line(f"  {about}{warning}", "bold red" if "NOT CONVERGED" in warning else "yellow")
+
+
+def _print_failures(console: PlainConsole, failed: list[tuple[Job, Record]]) -> None:
+    causes = defaultdict(list)
+    for job, record in failed:
+        if "blocked_by" not in record.details:
+            causes[record.error].append(job.label)
+    for error, labels in causes.items():
+        console.line(f"\nError in {list_some(labels)}: {error}", "bold red")
+    if skipped := [job.label for job, record in failed if "blocked_by" in record.details]:
+        console.line(f"Not done because of that: {list_some(skipped)}.", "red")

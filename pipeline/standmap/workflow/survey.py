@@ -1,0 +1,118 @@
+"""A quick look at every input, so that a slip is refused before any result is touched."""
+
+import hashlib
+from collections.abc import Iterable
+from dataclasses import asdict
+from pathlib import Path
+
+import shapely
+
+from standmap.assessment.folds import validation_columns
+from standmap.config.site import Site
+from standmap.covariates.catalogue import open_source
+from standmap.covariates.extent import build_grid, grid_files, modelling_crs
+from standmap.covariates.pca import component_number
+from standmap.covariates.source import Source
+from standmap.errors import StandmapError
+from standmap.file_names import plain_name
+from standmap.inventory.files import input_files, vector_files
+from standmap.inventory.footprints import Footprints
+from standmap.inventory.plots import read_plots
+from standmap.inventory.polygons import read_polygons
+from standmap.models.columns import predictor_names, resolve_input
+from standmap.results import Results
+from standmap.sample import Layer
+from standmap.sample_file import describe_grid
+from standmap.workflow.plan import Survey
+
+
+def open_covariate(site: Site, key: str, results: Results, threads: int = 1) -> Source:
+    scratch = results.scratch / "covariates" / plain_name(key)
+    return open_source(key, site.covariates[key], scratch, threads)
+
+
+def survey_site(site: Site, results: Results) -> Survey:
+    """Read the plots and the covariates' headers, and lay out the grid."""
+    inventory = read_plots(site.plots)
+    crs, notes = modelling_crs(site.grid, inventory)
+    footprints = inventory.footprints(crs)
+    grid = None if site.grid is None else build_grid(site.grid, crs, footprints)
+    layers, files = survey_covariates(site, results)
+    files["plots"] = input_files(site.plots)
+    for column in validation_columns(site.validation):
+        inventory.labels(column)
+    if site.points is not None:
+        read_plots(site.points).footprints(crs)
+        files["points"] = input_files(site.points)
+    if site.areas is not None:
+        read_polygons(site.areas.path, crs, site.areas.id, site.areas.layer)
+        files["areas"] = input_files(site.areas)
+    for name, config in site.models.items():
+        knots = getattr(config, "knots", None)
+        if isinstance(knots, Path):
+            files[f"models.{name}"] = vector_files(knots)
+    return Survey(
+        crs=None if crs is None else crs.to_wkt(),
+        grid=describe_grid(grid),
+        layers=describe_layers(site, layers),
+        keys={name: _keys_of(name, site, layers) for name in site.models},
+        files=files,
+        plot_count=len(footprints.centres),
+        footprints=_digest(footprints),
+        notes=list(notes),
+    )
+
+
+def survey_covariates(site: Site, results: Results) -> tuple[list[Layer], dict[str, list[Path]]]:
+    """Every layer on offer, and the files of the grid and of each covariate."""
+    files = {} if site.grid is None else {"grid": grid_files(site.grid)}
+    layers: list[Layer] = []
+    for key in site.covariates:
+        source = open_covariate(site, key, results)
+        files[f"covariates.{key}"] = source.files()
+        layers += source.layers()
+    _refuse_clashes(site, layers)
+    return layers, files
+
+
+def describe_layers(site: Site, layers: list[Layer]) -> dict[str, list[dict]]:
+    return {key: [asdict(each) for each in layers if each.key == key] for key in site.covariates}
+
+
+def keys_behind(names: Iterable[str], layers: list[Layer]) -> list[str]:
+    """The covariates that give any of the named layers."""
+    wanted = set(names)
+    return list(dict.fromkeys(layer.key for layer in layers if layer.name in wanted))
+
+
+def _keys_of(model: str, site: Site, layers: list[Layer]) -> list[str]:
+    pca = [key for key, config in site.covariates.items() if config.pca is not None]
+    try:
+        names = predictor_names(site.models[model])
+    except StandmapError:
+        return []  # its own fit says what is wrong, and the other models go ahead
+    inputs = [resolve_input(name, layers, pca) for name in names]
+    return keys_behind((column for each in inputs for column in each.columns), layers)
+
+
+def _refuse_clashes(site: Site, layers: list[Layer]) -> None:
+    owners: dict[str, str] = {}
+    for layer in layers:
+        other = owners.get(layer.name.casefold())
+        for key, config in site.covariates.items():
+            if config.pca is not None and component_number(layer.name.casefold(), key.casefold()):
+                other = f"covariates.{key}.pca"
+        if other:
+            raise StandmapError(
+                f"covariates.{layer.key} gives a layer named '{layer.name}', and {other} has that "
+                "name already. Give the covariate another key."
+            )
+        owners[layer.name.casefold()] = f"covariates.{layer.key}"
+
+
+def _digest(footprints: Footprints) -> str:
+    digest = hashlib.sha256("\n".join(footprints.centres.index).encode())
+    for shapes in (footprints.centres, footprints.outlines):
+        if shapes is not None:
+            digest.update(shapely.get_coordinates(shapes.to_numpy()).tobytes())
+    return digest.hexdigest()[:20]

@@ -20,7 +20,8 @@ _MARKS = (
 _UNLIKE_WESTERN = re.compile(
     "[\ufffd\u201a\u0192\u2020\u2021\u02c6\u2030\u2039\u203a\u02dc\u0160\u0161\u017d\u017e\u0178"
     "\xa4\xa5\xa6\xa8\xac\xaf\xb8\xb9]"
-    "|[\xc0-\xff]{4}"
+    "|[^\x00-\x7f]{4}"
+    "|(?<![A-Za-z\x80-\uffff])[\xa1-\xaa\xad-\xff]{2,}(?![A-Za-z\x80-\uffff])"
     "|[a-z][\xc0-\xd6\xd8-\xde]"
     "|[A-Za-z][\x80-\x9f\xa1-\xa9\xb1-\xb3\xb6\xbc-\xbf\u201c-\u201e\u2022\u2026\u2122][a-z]"
     "|[\xc2\xc3][\xa0-\xbf]"

@@ -9,7 +9,7 @@ from standmap.config.base import Section, faults
 from standmap.config.covariate import CovariateConfig
 from standmap.config.families.base import ModelConfig, ProcessConfig
 
-_PROCESS_PRIORS = ("decay", "sigma2", "K")
+_PROCESS_PRIORS = ("decay", "sigma2")
 
 
 class CandidateKeys(Section):
@@ -64,22 +64,31 @@ def _terms(model: ProcessConfig, covariates: Mapping[str, CovariateConfig]) -> l
 
 def _candidate(model: ProcessConfig, varying: list[str], terms: list[str]) -> dict[str, Any]:
     """The model's keys, without those that concern processes this candidate lacks."""
-    keys = model.model_dump(mode="json", exclude_unset=True) | {"varying": varying}
-    priors = keys.get("priors") or {}
+    keys = model.model_dump(mode="json", exclude_unset=True)
+    keys["varying"] = varying
     if len(varying) < 2:
         keys.pop("correlated", None)
-        if len(model.responses) < 2:
-            priors.pop("K", None)
-    for key in _PROCESS_PRIORS:
-        if not varying:
-            priors.pop(key, None)
-        elif key != "K" and isinstance(priors.get(key), dict):
-            priors[key] = {
-                process: prior
-                for process, prior in priors[key].items()
-                if _term_of(process, terms) in (None, *varying)
-            }
+    if "priors" in keys:
+        coregionalised = len(varying) * len(model.responses) > 1
+        keys["priors"] = _own_priors(keys["priors"], varying, terms, coregionalised)
     return keys
+
+
+def _own_priors(
+    priors: dict[str, Any], varying: list[str], terms: list[str], coregionalised: bool
+) -> dict[str, Any]:
+    own = {}
+    for key, prior in priors.items():
+        if (key in _PROCESS_PRIORS and not varying) or (key == "K" and not coregionalised):
+            continue
+        if key in _PROCESS_PRIORS and isinstance(prior, dict):
+            prior = {
+                name: p for name, p in prior.items() if _term_of(name, terms) in (None, *varying)
+            }
+        elif key == "presence":
+            prior = _own_priors(prior, varying, terms, coregionalised)
+        own[key] = prior
+    return own
 
 
 def _term_of(process: str, terms: list[str]) -> str | None:

@@ -97,7 +97,7 @@ class _Parser:
         return Value(text, False) if kind == "word" else Value(text[1:-1].replace("''", "'"), True)
 
     def joined(self, operator: str, depth: int) -> Condition:
-        parts = []
+        parts: list[Condition] = []
         while not parts or self.take(operator):
             parts.append(self.joined("and", depth) if operator == "or" else self.single(depth))
         return parts[0] if len(parts) == 1 else Combination(operator, tuple(parts))

@@ -82,6 +82,7 @@ def _with_plain_spaces(text: str, source: str) -> str:
     """Turn tabs and the spaces of word processors into spaces, where that leaves no doubt."""
     text = re.sub("[\xa0\u2002-\u200a\u202f\u3000]", " ", re.sub(r"\r\n?", "\n", text))
     text = re.sub("[\ufeff\u200b\u2060]", "", text).rstrip("\x1a\0")
+    text = re.sub(r"(?m)^```\w* *$", "", text)  # the fence of a copied Markdown example
     indents = [re.match(r"([ \t]*)[^\s#]|", line) for line in text.split("\n")]
     starts = [(match[1] or "") if match else "" for match in indents]
     tabbed = [number for number, start in enumerate(starts, 1) if "\t" in start]

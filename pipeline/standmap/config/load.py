@@ -1,5 +1,6 @@
 """Reading a site from YAML, or from a mapping."""
 
+import logging
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -24,7 +25,9 @@ _EMPTY_MEANS_ABSENT = ("covariates", "models", "maps")
 def load_site(path: Path | str) -> Site:
     """Read and check a site's YAML file. Its paths become absolute."""
     data = read_bytes(Path(path), limits.CONFIGURATION_BYTES)
-    text, _ = decode(data, path, None, "Save it as UTF-8.")
+    text, note = decode(data, path, None, "Save it as UTF-8.")
+    if note:
+        logging.getLogger(__name__).warning(note)
     return _site(read_document(text, str(path)), Path(path).absolute().parent, Path(path).stem)
 
 

@@ -53,7 +53,7 @@ def explain(error: ValidationError, document: Document) -> StandmapError:
 def _place(detail: ErrorDetails, content: Any) -> Place:
     """The keys that lead to a fault, without pydantic's names for the members of unions."""
     place: list[str | int] = []
-    steps = detail["loc"]
+    steps: tuple[Any, ...] = detail["loc"]
     for index, step in enumerate(steps, 1):
         if (isinstance(content, Mapping) and step in content) or (
             isinstance(content, list | tuple) and isinstance(step, int) and step < len(content)

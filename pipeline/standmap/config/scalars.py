@@ -1,5 +1,6 @@
 """Values as their author meant them. YAML guesses types; here each key's own type decides."""
 
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 from types import UnionType
@@ -67,6 +68,8 @@ def _settle(value: Any, leaves: set[Any]) -> Any:
         return {key: _settle(item, leaves) for key, item in value.items()}
     if isinstance(value, list):
         return [_settle(item, leaves) for item in value]
+    if type(value) is str and Path not in leaves:
+        return unicodedata.normalize("NFC", value)
     if isinstance(value, bool):
         return value if leaves & {bool, Any} else str(value).lower()
     if isinstance(value, WrittenInteger | WrittenFloat):

@@ -61,7 +61,7 @@ class Site(Section):
     """The models to fit, each under a name of your choice."""
     validation: ValidationConfig | None = None
     """How plots are held out to score the models."""
-    maps: MapsConfig = MapsConfig()
+    maps: MapsConfig = MapsConfig.model_validate({})
     """What is mapped, and how."""
     points: PointsConfig | None = None
     """Places to predict at."""

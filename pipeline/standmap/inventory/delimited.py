@@ -24,6 +24,9 @@ def read_delimited(data: bytes, source: str, encoding: str | None, wanted: Wante
     text, note = decode(data, source, encoding, cure)
     text = text.rstrip("\x1a\0")
     if "\0" in text:
+        # Fixed-width exports pad text with a few NULs; a damaged file has long or stray runs.
+        text = re.sub(r'(?<![\0\d])\0{1,80}(?=[,;\t|"\r\n])', "", text)
+    if "\0" in text:
         raise StandmapError(f"{source} is damaged, or is not a text table. Save it again as CSV.")
     separator, start = _layout(text, source, wanted)
     rows = islice(_rows(text, source, separator), start, None)

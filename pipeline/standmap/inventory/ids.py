@@ -10,6 +10,7 @@ from standmap.arrays import Floats
 from standmap.errors import StandmapError, list_some
 from standmap.inventory.table import Cells, Table
 
+_ROUND_NUMBER = re.compile(r"[1-9]e\+0\d")  # as R writes 100000
 _ROUNDED = re.compile(r"\d([.,]\d+)?[eE]\+\d\d")
 
 
@@ -18,7 +19,11 @@ def read_ids(table: Table, columns: Sequence[str]) -> Cells:
     parts = [table.texts(column) for column in columns]
     for column, texts in zip(columns, parts, strict=True):
         for row, text in enumerate(texts):
-            if "+" in text and _ROUNDED.fullmatch(text):
+            if "+" not in text:
+                continue
+            if _ROUND_NUMBER.fullmatch(text):
+                texts[row] = f"{float(text):.0f}"
+            elif _ROUNDED.fullmatch(text):
                 raise StandmapError(
                     f"{table.where(row)}: the id {text} in column {column!r} was stored as a "
                     "number, which loses digits of long ids. Export it again from the original, "

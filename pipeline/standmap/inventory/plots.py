@@ -123,7 +123,7 @@ def read_plots(config: PlotsConfig | PointsConfig) -> Inventory:
     row_ids.require_ids(table, ids)
 
     places = _middles(shapes)
-    placed = ~np.isnan(places).any(axis=1)
+    placed = ~np.isnan(places[:, 0] + places[:, 1])
     if not placed.any():
         raise StandmapError(f"{table.source}: no row has coordinates. Check `{key}`.")
     reasons = np.where(placed, "", "no coordinates").astype(object)

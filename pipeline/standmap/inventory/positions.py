@@ -125,22 +125,23 @@ def _look_like_degrees(places: Floats, crs: CRS | None) -> bool:
 
 
 def _look_swapped(places: Floats, crs: CRS) -> bool:
-    return _plausible(places, crs).mean() < 0.1 and _plausible(places[:, ::-1], crs).mean() > 0.9
+    as_given = _plausible(places, crs, margin=0).mean()
+    return as_given < 0.1 and _plausible(places[:, ::-1], crs, margin=1).mean() > 0.9
 
 
-def _plausible(places: Floats, crs: CRS) -> Booleans:
-    """Whether some of the places lie where this CRS is used, and where forests can be."""
+def _plausible(places: Floats, crs: CRS, margin: float) -> Booleans:
+    """For a sample of places: can forest be there, within `margin` degrees of the CRS's area?"""
     places = places[:: max(len(places) // 500, 1)]
-    geographic = crs.is_geographic or crs.geodetic_crs is None
-    longitude, latitude = (places if geographic else transform(places, crs, crs.geodetic_crs)).T
+    degrees = None if crs.is_geographic else crs.geodetic_crs
+    longitude, latitude = (transform(places, crs, degrees) if degrees else places).T
     inside = (latitude > _NO_FOREST_SOUTH_OF) & (latitude <= 90) & (np.abs(longitude) <= 360)
     area = crs.area_of_use
     if area is None and (code := crs.to_epsg()):
         area = CRS.from_epsg(code).area_of_use
     if area is not None:
         span = (area.east - area.west) % 360 or 360
-        inside &= (np.where(inside, longitude, 0) - area.west + 1) % 360 <= span + 2
-        inside &= (latitude >= area.south - 1) & (latitude <= area.north + 1)
+        inside &= (np.where(inside, longitude, 0) - area.west + margin) % 360 <= span + 2 * margin
+        inside &= (latitude >= area.south - margin) & (latitude <= area.north + margin)
     return inside
 
 

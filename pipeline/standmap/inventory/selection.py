@@ -57,7 +57,8 @@ def _compare(table: Table, comparison: Comparison, blank: Booleans) -> Booleans:
         ordered or (table.is_numeric(column) and not any(value.quoted for value in values))
     ):
         cells = table.numbers(column, check_stand_ins=False)
-        return ordered(cells, numbers[0]) if ordered else np.isin(cells, np.array(numbers))
+        given = np.array(numbers)
+        return ordered(cells, given[0]) if ordered else np.isin(cells, given)
     codes, distinct = pd.factorize(table.texts(column))
     texts = np.array([folded(text) for text in distinct], dtype=object)[codes]
     if ordered:

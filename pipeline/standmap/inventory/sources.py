@@ -1,6 +1,10 @@
 """Opening a file of rows, by its kind."""
 
+import re
+import shutil
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
@@ -22,10 +26,13 @@ _READABLE = "a shapefile, GeoPackage, GeoJSON, CSV or xlsx file"
 def read_rows(config: TableConfig, wanted: Wanted) -> tuple[Table, gpd.GeoSeries | None]:
     """The table in a file, and its geometries if it has any."""
     files.require_file(config.path, wanted.key)
-    if archives.is_archive(config.path):
-        table, geometry = _read_archived(config, wanted)
-    else:
-        table, geometry = _read(config.path, str(config.path), config.layer, config, wanted)
+    try:
+        if archives.is_archive(config.path):
+            table, geometry = _read_archived(config, wanted)
+        else:
+            table, geometry = _read(config.path, str(config.path), config.layer, config, wanted)
+    except OSError as error:
+        raise StandmapError(f"{config.path} cannot be read: {error}.") from error
     return replace(table, decimal=config.decimal, missing=config.missing), geometry
 
 
@@ -34,7 +41,8 @@ def _read(
 ) -> tuple[Table, gpd.GeoSeries | None]:
     suffix = path.suffix.lower()
     if suffix in (*files.VECTOR_SUFFIXES, ".dbf"):
-        return read_vector(path, source, layer, config.encoding, wanted)
+        with _plainly_named(path) as plain:
+            return read_vector(plain, source, layer, config.encoding, wanted)
     if suffix in files.WORKBOOK_SUFFIXES:
         from standmap.inventory.workbook import read_workbook
 
@@ -45,6 +53,22 @@ def _read(
         raise StandmapError(f"{source} is plain text, with no layers. Remove `{wanted.key}.layer`.")
     data = read_bytes(path, limits.TABLE_BYTES)
     return read_delimited(data, source, config.encoding, wanted), None
+
+
+@contextmanager
+def _plainly_named(path: Path) -> Iterator[Path]:
+    """The path, or that of a temporary copy if pyogrio would take its ! or ; for part of a URL."""
+    if not set("!;") & set(str(path)):
+        yield path
+        return
+    with tempfile.TemporaryDirectory(prefix="standmap-") as folder:
+        plain = Path(folder, re.sub("[!;]", "_", path.name))
+        if path.is_dir():
+            shutil.copytree(path, plain)
+        else:
+            for part in files.vector_files(path):
+                shutil.copyfile(part, plain.with_suffix(part.suffix))
+        yield plain
 
 
 def _read_archived(config: TableConfig, wanted: Wanted) -> tuple[Table, gpd.GeoSeries | None]:

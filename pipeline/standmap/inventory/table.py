@@ -23,6 +23,7 @@ _MISSING |= {".", "-", "--", "\u2013", "\u2014"}
 _TRUTHS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _LETTER_TRUTHS = ({"t": 1.0, "f": 0.0}, {"y": 1.0, "n": 0.0})
 _STAND_INS = (-999, -999.9, -9999, -9999.9, -99999, -999999, -32768, 9999, 99999, 999999)
+_UNIT = re.compile(r"(?<=\d)( ?%| [^\d\s]\S*)$")
 _SHAPEFILE_NAME_BYTES = 10
 
 
@@ -117,10 +118,11 @@ class Table:
         texts = self.texts(column)[~self.blank(column)][:5000]
         if _truths(texts):
             return True
-        numbers = sum(
-            parse_number(text, ".") is not None or parse_number(text, ",") is not None
-            for text in (re.sub(r"^[<>~$\u20ac]\s*|(?<=\d)(\s*%|\s+\S+)$", "", t) for t in texts)
-        )
+        # `12 kg` throughout is a number with its unit, but `1 dry` and `2 wet` are classes.
+        parts = [re.sub(r"^[<>~$\u20ac]\s*", "", text) for text in texts]
+        if len({match[1] for part in parts if (match := _UNIT.search(part))}) == 1:
+            parts = [_UNIT.sub("", part) for part in parts]
+        numbers = sum(any(parse_number(part, mark) is not None for mark in ".,") for part in parts)
         return 2 * numbers >= len(texts)
 
     def numbers(self, column: str, check_stand_ins: bool = True) -> Floats:
@@ -165,7 +167,7 @@ class Table:
         doubtful = shown.pop("?", None)
         if doubtful is None:
             return next(iter(shown), ".")
-        marks = set(shown) or self._marks or {self.usual_mark}
+        marks = set(shown) or self._marks or set(self.usual_mark or "")
         written = "." if "." in doubtful else ","
         if marks == {written}:
             return written

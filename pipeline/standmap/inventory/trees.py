@@ -71,7 +71,9 @@ def _read_trees(ids: Cells, key: list[str], config: TreesConfig) -> tuple[Table,
     trees, _ = read_rows(config, wanted)
     trees = trees.take(select_rows(trees, config.filter))
     if measured:
+        # A plot's only row, if it is empty, records a visit that found no trees.
         empty = np.all([trees.blank(column) for column in measured], axis=0)
+        empty &= ~pd.Index(read_ids(trees, key)).duplicated(keep=False)
         if empty.any():
             rows = f"{trees.row_word} {list_some(trees.rows[empty])}"
             trees.note(f"{trees.source}: not counted as trees, having no values: {rows}.")

@@ -132,12 +132,12 @@ def _text(value: Any) -> str:
 
 def _recode(names: list[str], cells: list[Cells], source: str, cure: str) -> str | None:
     """Decode, in place, text that was read byte for byte."""
-    columns = [column for column in cells if column.dtype == object]
-    texts = sorted({t for texts in (names, *columns) for t in texts if not t.isascii()})
+    columns: list[Any] = [names, *(column for column in cells if column.dtype == object)]
+    texts = sorted({text for column in columns for text in column if not text.isascii()})
     if not texts:
         return None
     decoded, note = decode("\0".join(texts).encode("latin1"), source, None, cure)
     meant = dict(zip(texts, decoded.split("\0"), strict=True))
-    for column in (names, *columns):
+    for column in columns:
         column[:] = [meant.get(text, text) for text in column]
     return note

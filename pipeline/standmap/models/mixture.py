@@ -18,6 +18,8 @@ from standmap.models.transforms import Transform
 _NONE, _SQRT, _LOG = range(3)
 _ROOT_TWO_PI = float(np.sqrt(2 * np.pi))
 _LEAST_VARIANCE = 1e-24
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
+_WEIGHTS /= _ROOT_TWO_PI
 # Abramowitz and Stegun 26.2.19: the normal tail is (1 + d1 z + ... + d6 z^6)^-16 / 2, to 1.5e-7.
 _D1, _D2, _D3, _D4, _D5, _D6 = (
     0.049867347,
@@ -138,6 +140,49 @@ def _own_scale_moments(mean: Any, variance: Any, transform: int) -> tuple[Any, A
         if_below(signed, 12.25 * variance, second, centre),
         if_below(signed, 12.25 * variance, maximum(fourth - second * second, 0), spread),
     )
+
+
+def expected_squares_numpy(
+    means: Floats, variances: Floats, noise: Floats
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """The plain twin of `expected_squares`: the mean, the sd, and the new components."""
+    root = Transform("sqrt")
+    nodes = means + np.sqrt(variances) * _NODES[:, None, None]
+    values = back_transformed_moments(nodes, noise[:, None], root)[0]
+    centres = np.tensordot(_WEIGHTS, np.sqrt(values), 1)
+    spreads = np.tensordot(_WEIGHTS, (np.sqrt(values) - centres) ** 2, 1)
+    mean = back_transformed_moments(means, variances + noise[:, None], root)[0].mean(axis=0)
+    return (
+        mean,
+        np.sqrt(np.tensordot(_WEIGHTS, (values - mean) ** 2, 1).mean(axis=0)),
+        centres,
+        spreads,
+    )
+
+
+@kernel
+def expected_squares(means: Floats, variances: Floats, noise: Floats) -> tuple[Any, Any]:
+    """The mean and sd of g = E[max(root + noise, 0)^2 | root], where the root is the mixture.
+
+    Each component is replaced by the normal with the moments of sqrt(g), by Gauss-Hermite
+    quadrature. sqrt(g) is nearly linear in the root, so these give g's quantiles.
+    """
+    mean = second = zero = lanes.filled(means, 0)
+    for draw in range(len(means)):
+        total = load(variances, draw) + noise[draw]
+        mean += _own_scale_moments(load(means, draw), total, _SQRT)[0] / len(means)
+    for draw in range(len(means)):
+        root, sd = load(means, draw), lanes.sqrt(load(variances, draw))
+        shift = spread = zero
+        for node in range(len(_NODES)):
+            value = _own_scale_moments(root + sd * _NODES[node], zero + noise[draw], _SQRT)[0]
+            offset = lanes.sqrt(value) - root
+            second += _WEIGHTS[node] * (value - mean) * (value - mean)
+            shift += _WEIGHTS[node] * offset
+            spread += _WEIGHTS[node] * offset * offset
+        store(means, draw, root + shift)
+        store(variances, draw, spread - shift * shift)
+    return mean, lanes.sqrt(second / len(means))
 
 
 @kernel

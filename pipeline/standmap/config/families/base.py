@@ -1,8 +1,8 @@
 """Keys that model families share."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, PositiveFloat, PositiveInt
+from pydantic import AfterValidator, Field, PositiveFloat, PositiveInt, model_validator
 
 from standmap.config.base import InputPath, Section
 
@@ -82,9 +82,15 @@ class ProcessConfig(SampledConfig):
     """The number of knots, or a vector file or table (columns x and y) of their places."""
     knot_design: Literal["kmeans", "grid", "cover"] = "kmeans"
     """How knots are placed: k-means, a regular grid, or a space-covering design."""
-    neighbours: PositiveInt = 15
+    neighbours: int = Field(15, ge=1, le=200)
     """The number of neighbours of a nearest-neighbour process."""
     correlation: CorrelationName = "exponential"
     """The correlation function of decay times distance."""
     smoothness: float | None = Field(None, ge=0.1, le=10)
     """A fixed Matern smoothness. By default it is estimated."""
+
+    @model_validator(mode="after")
+    def _smoothness_needs_matern(self) -> Self:
+        if self.smoothness is not None and self.correlation != "matern":
+            raise ValueError("smoothness belongs to correlation: matern; set that, or remove it")
+        return self

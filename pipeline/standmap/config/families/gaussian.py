@@ -1,6 +1,8 @@
 """Keys of the Bayesian Gaussian family."""
 
-from typing import Literal
+from typing import Literal, Self
+
+from pydantic import model_validator
 
 from standmap.config.families.base import (
     InverseGamma,
@@ -30,3 +32,9 @@ class GaussianConfig(ProcessConfig):
     """The nugget matrix of several responses. Full by default; diagonal if `tau2` has a prior."""
     priors: GaussianPriors = GaussianPriors()
     """Priors; all optional."""
+
+    @model_validator(mode="after")
+    def _name_each_response(self) -> Self:
+        if isinstance(self.transform, dict) and set(self.transform) != set(self.responses):
+            raise ValueError(f"give one transform, or one for each of: {', '.join(self.responses)}")
+        return self

@@ -1,0 +1,1 @@
+"""Bayesian Gaussian regression with spatially varying coefficients."""

@@ -1,0 +1,113 @@
+"""A mixture of multivariate t distributions, learnt by adaptive importance sampling."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammaln, logsumexp, softmax
+
+from standmap.arrays import Floats
+
+_WIDE_SHARE, _WIDE_DF, _WIDE_SCALE = 0.1, 4.0, 1.3
+_MOST_COMPONENTS = 8
+_MOST_POINTS = 6_000
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """The last component is wide and heavy-tailed, so that no region is starved of proposals."""
+
+    shares: Floats
+    centres: Floats
+    roots: Floats  # lower triangular
+    df: Floats
+
+    @classmethod
+    def of(cls, shares: Floats, centres: Floats, covariances: Floats) -> "Proposal":
+        centre = shares @ centres
+        offsets = centres - centre
+        overall = np.tensordot(shares, covariances, 1) + offsets.T * shares @ offsets
+        return cls(
+            np.append(shares * (1 - _WIDE_SHARE), _WIDE_SHARE),
+            np.vstack([centres, centre]),
+            np.linalg.cholesky(np.array([*covariances, _WIDE_SCALE**2 * overall])),
+            np.append(np.full(len(shares), 6.0 + 2 * len(centre)), _WIDE_DF),
+        )
+
+    @property
+    def overall_root(self) -> Floats:
+        return self.roots[-1] / _WIDE_SCALE
+
+    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        which = rng.choice(len(self.shares), count, p=self.shares)
+        normal = rng.standard_normal((count, self.centres.shape[1]))
+        normal *= np.sqrt(self.df[which] / rng.chisquare(self.df[which]))[:, None]
+        return self.centres[which] + np.einsum("nij,nj->ni", self.roots[which], normal)
+
+    def log_density(self, points: Floats) -> Floats:
+        dimension, df = points.shape[1], self.df[:, None]
+        lengths, log_volumes = _standardise(points, self.centres, self.roots)
+        constant = gammaln((df + dimension) / 2) - gammaln(df / 2) - dimension / 2 * np.log(df)
+        parts = constant - log_volumes - (df + dimension) / 2 * np.log1p(lengths / df)
+        return np.logaddexp.reduce(parts + np.log(self.shares)[:, None])
+
+
+def _standardise(points: Floats, centres: Floats, roots: Floats) -> tuple[Floats, Floats]:
+    """Squared Mahalanobis lengths, (components, points), and each root's log determinant."""
+    scores = (points - centres[:, None]) @ np.linalg.inv(roots).mT
+    return (scores**2).sum(axis=2), np.log(roots.diagonal(0, 1, 2)).sum(axis=1, keepdims=True)
+
+
+def effective_size(log_weights: Floats) -> float:
+    return float(1 / np.sum(softmax(log_weights) ** 2))
+
+
+class Learner:
+    """Keeps every proposed point, weighted against the mixture of all proposals so far."""
+
+    def __init__(self, first: Proposal) -> None:
+        self.proposal = first
+        self._rounds: list[tuple[Proposal, int]] = []
+        self.points = np.empty((0, first.centres.shape[1]))
+        self._densities = np.empty(0)
+        self.weights = np.empty(0)
+
+    def learn(self, points: Floats, densities: Floats, rng: np.random.Generator) -> None:
+        """Take in points drawn from the current proposal, and refit it."""
+        self._rounds.append((self.proposal, len(points)))
+        self.points = np.vstack([self.points, points])
+        self._densities = np.append(self._densities, densities)
+        offered = [past.log_density(self.points) + np.log(count) for past, count in self._rounds]
+        log_weights = self._densities - logsumexp(offered, axis=0)
+        # While a few points hold all the weight, flattening it keeps the fit from collapsing.
+        wanted = min(8 * points.shape[1] + 20, np.isfinite(log_weights).sum() / 3)
+        while effective_size(log_weights) < wanted:
+            log_weights = 0.9 * log_weights
+        self.weights = softmax(log_weights)
+        heaviest = np.argsort(-self.weights)[:_MOST_POINTS]
+        if len(self.points) > _MOST_POINTS:
+            # Keep heavy points, and a random share of light ones that carries their weight.
+            floor = self.weights[heaviest[_MOST_POINTS // 2]]
+            heaviest = np.flatnonzero(rng.random(len(self.weights)) * floor < self.weights)
+            weights = np.maximum(self.weights[heaviest], floor)
+        else:
+            weights = self.weights[heaviest]
+        self.proposal = _fit_mixture(self.points[heaviest], weights / weights.sum(), rng)
+
+
+def _fit_mixture(points: Floats, weights: Floats, rng: np.random.Generator) -> Proposal:
+    """Weighted expectation-maximisation, each covariance shrunk towards the overall one."""
+    dimension, size = points.shape[1], 1 / (weights @ weights)
+    count = int(np.clip(size / (dimension * (dimension + 10) / 2 + 20), 1, _MOST_COMPONENTS))
+    overall = np.atleast_2d(np.cov(points.T, aweights=weights)) + 1e-12 * np.eye(dimension)
+    centres = points[rng.choice(len(points), count, replace=False, p=weights)]
+    shares, covariances = np.full(count, 1 / count), np.array([overall] * count)
+    pull = (dimension + 2) / size
+    for _ in range(25 if count > 1 else 1):
+        lengths, log_volumes = _standardise(points, centres, np.linalg.cholesky(covariances))
+        owned = softmax(np.log(shares)[:, None] - log_volumes - lengths / 2, axis=0) * weights
+        shares = owned.sum(axis=1) + 1e-12
+        centres = owned @ points / shares[:, None]
+        offsets = points - centres[:, None]
+        scatter = (offsets * owned[:, :, None]).mT @ offsets
+        covariances = (scatter + pull * overall) / (shares + pull)[:, None, None]
+    return Proposal.of(shares / shares.sum(), centres, covariances)

@@ -201,7 +201,7 @@ def _request(level: float, target: Target) -> Request:
 
 
 def _read_layers(covariates: Mapping[str, Any], grid: Grid, chunk: int) -> xr.Dataset:
-    layers = {}
+    layers: dict[Any, Any] = {}
     for source in open_sources(covariates):
         layers |= {name: (("y", "x"), x.data) for name, x in source.on_grid(grid, chunk).items()}
         warn(source.notes)

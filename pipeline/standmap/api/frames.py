@@ -62,7 +62,7 @@ def as_sample(
     """
     footprints, what = inventory.footprints(crs), inventory.table.key
     layers = [layer for source in sources for layer in source.layers()]
-    table = {}
+    table: dict[str, np.ndarray] = {}
     for source in sources:
         values = source.at_plots(footprints).reindex(inventory.ids)
         table |= {layer.name: values[layer.name].to_numpy(np.float64) for layer in source.layers()}

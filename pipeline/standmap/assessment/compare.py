@@ -49,7 +49,8 @@ def compare_models(scores: pd.DataFrame, details: Details) -> Comparison:
     groups = defaultdict(list)
     for name, detail in details.items():
         groups[detail["kind"] == "continuous", frozenset(detail["responses"])].append(name)
-    best, warnings = [], []
+    best = []
+    warnings: list[str] = []
     for (continuous, _), names in groups.items():
         losses = _relative_losses(scores, details, names, continuous, warnings)
         ranked = [names[row] for row in np.argsort(losses, kind="stable")]

@@ -25,7 +25,7 @@ class Response(NamedTuple):
 
     @property
     def observed(self) -> Booleans:
-        return ~np.isnan(self.values).all(axis=1)
+        return np.count_nonzero(~np.isnan(self.values), axis=1) > 0
 
 
 def read_response(config: ModelConfig, table: pd.DataFrame) -> Response:

@@ -39,7 +39,7 @@ def usable_plots(
                 lacking[name] |= ~np.isfinite(column.to_numpy(dtype=np.float64, na_value=np.nan))
             else:
                 lacking[name] |= column.isna().to_numpy()
-    lacking["its position"] = ~np.isfinite(sample.coordinates).all(axis=1)
+    lacking["its position"] = ~np.isfinite(sample.coordinates.sum(axis=1))
     usable = ~np.any(list(lacking.values()), axis=0)
     if not usable.any():
         counts = [f"{name} at {rows.sum():,}" for name, rows in lacking.items() if rows.any()]

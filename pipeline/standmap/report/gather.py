@@ -16,7 +16,7 @@ from standmap.sample import Sample
 from standmap.sample_file import load_sample
 from standmap.tables_out import read_csv
 
-MODEL_STAGES = ("fit", "validate", "map", "points", "areas")
+MODEL_STAGES = ("fit", "validate", "map", "points", "areas", "draws")
 
 
 @dataclass(frozen=True)
@@ -128,13 +128,16 @@ def gather(site: Site, results: Results) -> SiteRun:
         "validate": site.validation is not None,
         "points": site.points is not None,
         "areas": site.areas is not None,
+        "draws": site.areas is not None and site.areas.draws > 0,
     }
     runs = []
     for name, config in site.models.items():
         found = {stage: results.read(stage, name) for stage in MODEL_STAGES if wanted.get(stage, 1)}
         runs.append(ModelRun(name, config, results, {k: v for k, v in found.items() if v}))
     found = {"plots": results.read("sample"), "grid": results.read("grid")}
-    found |= {f"covariate {key}": results.read("layers", key) for key in site.covariates}
+    for key in site.covariates:
+        found[f"covariate {key}"] = results.read("layers", key)
+        found[f"components of {key}"] = results.read("components", key)
     found["validation"] = comparison = results.read("scores") if wanted["validate"] else None
 
     scores = pd.DataFrame(columns=["model", "response"])

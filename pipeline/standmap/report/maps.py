@@ -100,7 +100,7 @@ class Atlas:
     def _read(self, raster: dict[str, Any], large: bool) -> tuple[np.ma.MaskedArray, Frame]:
         with rasterio.open(self._folder / raster["file"]) as source:
             step = max(1, max(source.shape) / (700 if large else 320))
-            shape = [max(1, round(side / step)) for side in source.shape]
+            shape = tuple(max(1, round(side / step)) for side in source.shape)
             values = source.read(1, out_shape=shape, masked=True)
             key = source.transform, source.shape
         if key not in self.frames:
@@ -117,7 +117,7 @@ class Atlas:
             ramp = AMOUNT
         if ramp != DIVERGING and 0 < low < high / 100:
             low = 0.0
-        scaled = (values.astype(np.float64).filled(low) - low) / ((high - low) or 1)
+        scaled = (np.ma.filled(values.astype(np.float64), low) - low) / ((high - low) or 1)
         index = np.where(np.ma.getmaskarray(values), 255, np.round(np.clip(scaled, 0, 1) * 254))
         palette = colormaps[ramp](np.linspace(0, 1, 255), bytes=True)[:, :3]
         close = (high - low) < 0.05 * max(abs(low), abs(high))
@@ -133,7 +133,7 @@ class Atlas:
         self, raster: dict[str, Any], title: str, legend: list[tuple[str, str]], first: int
     ) -> Map:
         values, frame = self._read(raster, True)
-        index = (values.astype(np.int64) - first).filled(len(legend)).astype(np.uint8)
+        index = np.ma.filled(values.astype(np.int64) - first, len(legend)).astype(np.uint8)
         palette = np.round(255 * np.array([*(to_rgb(colour) for _, colour in legend), (1, 1, 1)]))
         shown = [legend[code] for code in np.unique(index) if code < len(legend)]
         return Map(title, png_uri(index, palette), frame, swatches=shown)

@@ -16,6 +16,7 @@ _FAILED = {
     "map": "could not be mapped",
     "points": "could not predict at the points",
     "areas": "could not be totalled over the areas",
+    "draws": "could not have its joint draws written",
 }
 
 
@@ -153,12 +154,12 @@ def alerts(site: SiteRun) -> list[Alert]:
         if "fit" not in run.records:
             add(run.name, "It has not been fitted yet. Run the site again.", grave=True)
         for stage, record in run.records.items():
-            if record.error and (stage == "fit" or run.done("fit")):
+            if record.error and (stage == "fit" or "blocked_by" not in record.details):
                 add(run.name, f"It {_FAILED[stage]}: {record.error}", grave=True)
             for text in _record_warnings(record, "point" if stage == "points" else "plot"):
                 add(run.name, text)
-        if text := _extrapolation_warning(run):
-            add(run.name, text)
+        if beyond := _extrapolation_warning(run):
+            add(run.name, beyond)
     return sorted(found.values(), key=lambda alert: not alert.grave)
 
 

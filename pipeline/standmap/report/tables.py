@@ -137,7 +137,7 @@ def _rule_table(group: Group, rows: list[dict[str, Any]], level: float) -> Table
 
 def confusion_table(run: ModelRun) -> Table | None:
     """Observed classes down, most probable across. The rarest are pooled if there are many."""
-    known = next(iter(run.validation.get("figures", {}).values()), {})
+    known: dict[str, Any] = next(iter(run.validation.get("figures", {}).values()), {})
     if "confusion" not in known:
         return None
     names, counts = known["classes"], np.array(known["confusion"])

@@ -32,6 +32,8 @@ class KrigingConfig(LeastSquaresConfig):
     """A fixed Matern smoothness, or power k of the last two functions. By default estimated."""
     fitting: Literal["direct", "indirect"] = "direct"
     """`indirect` fits the response's correlation function to the correlations of its logarithm."""
+    lag_weights: Literal["near", "pairs"] = "near"
+    """A lag's weight in the fit: its pairs over its squared distance, or its pairs alone."""
     back_transform: Literal["unbiased", "approximate", "plain"] = "unbiased"
     """How the mean comes back from `log` or `lognormal3`. `plain` gives the median."""
     neighbours: Annotated[int, Field(ge=4, le=256)] | Literal["auto", "all"] = "auto"

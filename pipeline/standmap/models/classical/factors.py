@@ -78,7 +78,7 @@ class BandFactor:
         depth, size = self._band.shape
         width = max(width, depth - 1, 1)
         stored = np.zeros((size + width + 1, 2 * width + 1))
-        # Indexed like the whole matrix, though only entries near the diagonal have their own memory.
+        # Indexed like the whole matrix, though only the band has memory of its own.
         step = stored.itemsize
         inverse = as_strided(stored[:, width:], (size, size), (2 * width * step, step))
         for row in range(size - 1, -1, -1):

@@ -85,7 +85,7 @@ def free_parameters(config: KrigingConfig) -> list[str]:
 
 
 def _fit_correlations(config: KrigingConfig, lags: Lags, regression: LeastSquares) -> Covariance:
-    """Minimise the sum over lags of pairs x (sample correlation - model correlation)^2.
+    """Minimise the sum over lags of weight x (sample correlation - model correlation)^2.
 
     The sample correlation is 1 - semivariance / variance. If neither variance is fixed, they add
     up to the residuals' variance. Lags past the first with no correlation left are noise, and are
@@ -98,14 +98,17 @@ def _fit_correlations(config: KrigingConfig, lags: Lags, regression: LeastSquare
     spent = np.flatnonzero((sample >= 1) & (np.arange(len(sample)) >= _FEWEST_LAGS - 1))
     used = slice(spent[0] + 1 if len(spent) else None)
     sample, distances = sample[used], lags.distances[used]
-    weights = np.sqrt(lags.pairs[used] / lags.pairs[used].sum())
+    weights = lags.pairs[used].astype(float)
+    if config.lag_weights == "near":
+        weights /= np.maximum(distances, max(lags.spacing / 2, distances[-1] / 500)) ** 2
+    weights = np.sqrt(weights / weights.sum())
 
     free = free_parameters(config)
     tied = "sigma2" in free and "tau2" in free
     bounds = {
         "sigma2": (_LEAST_SHARE, 1 - _LEAST_SHARE if tied else 3),
         "tau2": (_LEAST_SHARE, 3),
-        "decay": (np.log(0.3 / lags.distances[-1]), np.log(10 / lags.spacing)),
+        "decay": (np.log(0.3 / lags.distances[-1]), np.log(3 / lags.spacing)),
         "smoothness": _SMOOTHNESS.get(config.correlation, (0, 0)),
     }
     names = [name for name in free if not (tied and name == "tau2")]

@@ -74,6 +74,11 @@ class KrigingFit(EstimatedFit):
                 f"The covariance fitted to '{data.outputs[0]}' is not positive definite at these "
                 "plots. Use fitting: direct, correlation: exponential, or a larger tau2."
             ) from None
+        if lags is not None and covariance.sigma2 < 0.01 * covariance.sill:
+            fit.notes += (
+                "The residuals show no spatial correlation, so the map is the trend alone, and "
+                "the decay and range mean nothing.",
+            )
         fit.estimates = _estimates(covariance, fit._system.regression, data.terms)
         if config.bootstrap != "none":
             fit._bootstrap(lags, data.terms, context)
@@ -163,7 +168,7 @@ class KrigingPredictor(LinearPredictor):
         return self.system.predict(locations.coordinates, with_intercept(locations.predictors))
 
     def describe(self, prediction: Prediction) -> Summary:
-        """After a logarithm, the mean is the chosen back-transform and the sd the error about it."""
+        """After a logarithm, the mean is the chosen back-transform and the sd its error."""
         values = self.predictive.summarize(prediction)
         transform, kind = self.predictive.transform, self.back_transform
         if not transform.is_log:

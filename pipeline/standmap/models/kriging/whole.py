@@ -3,7 +3,7 @@
 The variance at a place costs plots^2 operations. Across a small box, though, the covariances with
 all but the nearest plots are smooth. So their part is computed on a 12 x 12 Chebyshev mesh and
 interpolated, and only the near plots are treated place by place. Each box checks itself against
-the full computation, and falls back on it.
+the full computation, and is halved if it is off.
 """
 
 import numpy as np
@@ -96,9 +96,10 @@ class WholeKriging:
         halving = 2 * self._cost(count * (0.4 if half.max() > 1.5 * half.min() else 0.8), size / 2)
         quartering = 4 * self._cost(count * 0.25, size / 4)
         if interpolating <= min(halving, quartering):
-            cheaper = interpolating < size * plots * (1.2 * plots + 200)
-            sums = self._interpolated_sums(places, centre, half, near) if cheaper else None
-            return self._exact_sums(places) if sums is None else sums
+            if interpolating > size * plots * (1.2 * plots + 200):
+                return self._exact_sums(places)
+            if (sums := self._interpolated_sums(places, centre, half, near)) is not None:
+                return sums
         longer = np.argmax(half)
         first = places[:, longer] < centre[longer]
         if not first.any():

@@ -83,8 +83,11 @@ class ZeroInflatedFit(NodeFit):
         return self._predictor(request)
 
     def _predictor(self, request: Request) -> ZeroInflatedPredictor:
+        # Exponential parts imply a variance that swings widely with the errors in their means.
+        exponential = self.config.positive == "exponential"
         return ZeroInflatedPredictor(
             self.model,
+            float(self.values.var(ddof=1)) if exponential else self.model.variance,
             self.config.rule,
             sum(label is not None for label in DIRECTIONAL[self.config.scheme]),
             self.geometry,

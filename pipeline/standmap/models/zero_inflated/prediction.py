@@ -95,6 +95,7 @@ class ZeroInflatedPredictor(Predictor):
     """
 
     model: ZeroInflated
+    variance: float  # of one plot
     rule: int
     directions: int
     lattice: Lattice
@@ -142,8 +143,9 @@ class ZeroInflatedPredictor(Predictor):
         rho, among = neighbour_correlations(model)
         informed = self.rule in (2, 3)
         weights = (self.index.find(nodes[:, None] + AROUND) >= 0) * rho * informed
-        spread = model.variance * np.einsum("pi,ij,pj->p", weights, among, weights)
-        squared_error = model.variance * (1 - 2 * weights @ rho) + spread
+        covariance = model.variance * among + (self.variance - model.variance) * np.eye(8)
+        spread = np.einsum("pi,ij,pj->p", weights, covariance, weights)
+        squared_error = self.variance - 2 * model.variance * weights @ rho + spread
         # Given a mean m, the variance is p Var(positive) + m^2 (1 - p) / p.
         of_positive = (squared_error - (model.mean**2 + spread) * (1 - p) / p) / p
         ratio = np.maximum(of_positive / max(model.amount - model.shift, 1e-300), 0)

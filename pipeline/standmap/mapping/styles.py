@@ -1,7 +1,7 @@
 """Styles that make each raster explain itself in a GIS.
 
 QGIS applies `name.qml` when it opens `name.tif`. Class names and colours also go in an attribute
-table in `name.tif.aux.xml`, which GDAL and ArcGIS read. Every ramp is safe for colour blindness.
+table in `name.tif.aux.xml`, which GDAL and ArcGIS read. Ramps and palettes suit colour blindness.
 """
 
 import re
@@ -14,7 +14,7 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 import numpy as np
 import rasterio
 from matplotlib import colormaps
-from matplotlib.colors import to_hex
+from matplotlib.colors import to_hex, to_rgb
 
 from standmap.arrays import Floats
 from standmap.atomic import atomic_path
@@ -95,10 +95,17 @@ def value_range(paths: Iterable[Path]) -> tuple[float, float]:
 
 
 def class_colours(count: int) -> list[str]:
-    """Distinct colours as `#rrggbb`. Past nine classes they are steps along one ramp."""
-    if count <= len(_CLASS_COLOURS):
-        return list(_CLASS_COLOURS[:count])
-    return [to_hex(colour) for colour in colormaps[AMOUNT](np.linspace(0, 1, count))]
+    """Distinct colours as `#rrggbb`. Past nine classes they come again, paler and darker."""
+    colours = []
+    last_round = max((count - 1) // len(_CLASS_COLOURS), 1)
+    for index in range(count):
+        repeat, hue = divmod(index, len(_CLASS_COLOURS))
+        share = 0.6 * ((repeat + 1) // 2) / ((last_round + 1) // 2)
+        towards = repeat % 2
+        colours.append(
+            to_hex(np.multiply(to_rgb(_CLASS_COLOURS[hue]), 1 - share) + share * towards)
+        )
+    return colours
 
 
 def _valid(values: np.ma.MaskedArray) -> Floats:

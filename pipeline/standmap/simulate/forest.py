@@ -114,7 +114,8 @@ def _terrain(rng: np.random.Generator, grid: Grid) -> tuple[Floats, Booleans]:
     valley = 1 - np.exp(-((across / 0.22) ** 2))
     basin = np.exp(-((east - 0.42) ** 2 + (north - 0.43) ** 2) / 0.12**2)
     hills = random_surface(rng, 220, 2)
-    elevation = 380 + 150 * valley - 60 * basin + hills * (9 + 22 * valley)
+    knolls = random_surface(rng, 50, 2)
+    elevation = 380 + 150 * valley - 28 * basin + hills * (6 + 25 * valley) + 2.5 * knolls
     level = np.quantile(elevation, 0.02)
     return np.maximum(elevation, level), elevation < level
 

@@ -123,7 +123,8 @@ def write_scene(
 
     def under_cloud(shift: float) -> np.ndarray:
         east, north = x - WEST - SIDE * cloud[0] + shift, y - SOUTH - SIDE * cloud[1] - shift
-        return np.hypot(east, north) < 330 + 60 * np.sin(5 * np.arctan2(north, east))
+        angle = np.arctan2(north, east)
+        return np.hypot(east, north) < 330 + 60 * np.sin(2 * angle + 1) + 30 * np.sin(5 * angle)
 
     conifer, cover, water = seen(forest.conifer), seen(forest.cover), seen(forest.lake)
     shade = 1 - 0.008 * seen(forest.height)

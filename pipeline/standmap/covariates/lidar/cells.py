@@ -50,7 +50,7 @@ class Cells:
 
     def regions(self, covered: Sequence[Box]) -> list[Region]:
         """The blocks that reach into any of these boxes, in rows that cross the shorter way."""
-        blocks = set()
+        blocks: set[tuple[int, int]] = set()
         for box in covered:
             rows, columns = self.under(*np.meshgrid(box[::2], box[1::2]))
             spans = slice(rows.min(), rows.max() + 1), slice(columns.min(), columns.max() + 1)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeAlias
 
 import laspy
 import lazrs
@@ -23,7 +23,7 @@ FIELDS = FIELDS.decompress_flags()
 
 _NODE = np.dtype([("key", "<i4", 4), ("offset", "<u8"), ("size", "<i4"), ("count", "<i4")])
 
-Records = laspy.ScaleAwarePointRecord
+Records: TypeAlias = laspy.ScaleAwarePointRecord
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def read_header(path: Path) -> CloudFile:
     """Describe a file, and refuse it at once if it is shorter than its header says."""
     with _opened(path) as stream:
         size = path.stat().st_size
-        _check_record_counts(stream.read(375), size)
+        _check_records(stream, size)
         stream.seek(0)
         header = laspy.LasHeader.read_from(stream, read_evlrs=True)
         count, largest_chunk = int(header.point_count), 0
@@ -86,13 +86,19 @@ def read_header(path: Path) -> CloudFile:
         return CloudFile(path, count, low, high, read_reference(header), largest_chunk)
 
 
-def _check_record_counts(start: bytes, size: int) -> None:
-    """laspy would loop over billions of records that are not there."""
+def _check_records(stream: BinaryIO, size: int) -> None:
+    """laspy accepts a cut record, and would loop over billions that are not there."""
+    start = stream.read(375)
     if start[:4] != b"LASF" or len(start) < 227:
         raise ValueError("it has no LAS header")
     first_point, records = struct.unpack_from("<II", start, 96)
     place, extended = struct.unpack_from("<QI", start, 235) if start[25] >= 4 else (0, 0)
-    if not 54 * records <= first_point <= size or (extended and place + 60 * extended > size):
+    end = place if extended else 0
+    while extended and end + 60 * extended <= size:
+        stream.seek(end + 20)
+        end += 60 + struct.unpack("<Q", stream.read(8))[0]
+        extended -= 1
+    if not 54 * records <= first_point <= size or extended or end > size:
         raise ValueError("it ends before the records that its header lists")
 
 
@@ -125,10 +131,26 @@ def _check_chunks(stream: BinaryIO, header: laspy.LasHeader, size: int) -> int:
     return max(counts)
 
 
+def _check_layers(stream: BinaryIO, header: laspy.LasHeader, chunks: int | None = None) -> None:
+    """A newer chunk lists the bytes of each field, and lazrs would allocate gigabytes on trust."""
+    if not header.are_points_compressed or _compression(header)[0] != 3:
+        return
+    stream.seek(header.offset_to_point_data)
+    start = header.offset_to_point_data + 8
+    for count, size in lazrs.read_chunk_table(stream, lazrs.LazVlr(_compression(header)))[:chunks]:
+        stream.seek(start + header.point_format.size + 4)
+        if count and size and sum(struct.unpack("<9I", stream.read(36))) > size:
+            raise ValueError("a chunk is shorter than its fields")
+        start += size
+    stream.seek(header.offset_to_point_data)
+
+
 def first_points(file: CloudFile) -> Records:
     """A few points, to check the header against."""
     with _opened(file.path) as stream:
-        return _reader(stream, parallel=False).read_points(16)
+        reader = _reader(stream, parallel=False)
+        _check_layers(stream, reader.header, chunks=1)
+        return reader.read_points(16)
 
 
 def read_points(
@@ -143,6 +165,7 @@ def read_points(
     os.environ.setdefault("RAYON_NUM_THREADS", str(threads))
     with _opened(file.path) as stream:
         reader = _reader(stream, parallel=threads > 1 and file.largest_chunk <= 4 * BATCH)
+        _check_layers(stream, reader.header)
         index = _copc_index(stream, reader.header)
         if index is None:
             stream.seek(reader.header.offset_to_point_data)

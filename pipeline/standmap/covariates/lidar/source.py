@@ -11,7 +11,7 @@ from pyproj import CRS
 from standmap.config.rasters import HeightFileConfig
 from standmap.covariates.paths import expand, files_in
 from standmap.covariates.source import Source
-from standmap.errors import StandmapError
+from standmap.errors import StandmapError, list_some
 from standmap.grid import Grid
 from standmap.inventory.footprints import Footprints
 from standmap.sample import Layer
@@ -78,13 +78,15 @@ class LidarSource(Source):
     @cached_property
     def _clouds(self) -> list[Path]:
         found = []
-        for path in expand(self.config.path, f"{self._subject}.path"):
+        named = expand(self.config.path, f"{self._subject}.path")
+        for path in named:
             found += files_in(path, deep=True) if path.is_dir() else [path]
         clouds = {path.resolve(): path for path in found if path.suffix.lower() in _SUFFIXES}
         if not clouds:
             raise StandmapError(
-                f"{self._subject}.path: there is no .las or .laz file at {self.config.path}. "
-                "Unpack archives first; for a canopy height raster, use `kind: raster`."
+                f"{self._subject}.path: there is no .las or .laz file in "
+                f"{list_some(named, 3)}. "
+                "Unpack archives first; for a canopy height raster, use `kind: canopy_height`."
             )
         return list(clouds.values())
 

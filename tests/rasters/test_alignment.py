@@ -160,7 +160,7 @@ def test_a_ramp_keeps_its_place_from_any_lattice(tmp_path, crs, transform, side)
     path = write_raster(tmp_path / "a.tif", (x - WEST) + 2 * (y - NORTH), transform, crs)
     grid = grid_around(x[30, 30], y[30, 30], side, (7, 7), UTM)
     east, north = centres(grid)
-    # Averaged pixels are a staircase, off the ramp by up to gradient x pixel^2 / (8 x cell) an axis.
+    # Averaged pixels are a staircase, off the ramp by up to gradient x pixel^2 / (8 x cell).
     tolerance = 0.01 if side == 10 else (1 + 2) * 45**2 / (8 * side)
     covariate = source(tmp_path, "raster", path)
     assert_allclose(gridded(covariate, grid)[0], east - WEST + 2 * (north - NORTH), atol=tolerance)
@@ -250,6 +250,14 @@ def test_ties_fall_alike_at_plots_and_on_the_grid(tmp_path, statistic, expected)
     covariate = source(tmp_path, "raster", path, statistic=statistic)
     assert covariate.at_plots(plots([WEST + 30], [NORTH - 30], radius=20))["k"].item() == expected
     assert gridded(covariate, Grid((1, 1), north_up(60), UTM)).item() == expected
+
+
+def test_a_footprint_mostly_without_data_is_listed(tmp_path):
+    path = write_raster(tmp_path / "a.tif", np.full((4, 4), 7, "int16"))
+    covariate = source(tmp_path, "raster", path)
+    found = covariate.at_plots(plots(WEST + np.array([3, -3, -30]), [NORTH - 60] * 3, radius=10))
+    assert_array_equal(found["k"], [7, 7, np.nan])
+    assert "half the footprint of p1 has" in covariate.notes[0]
 
 
 def test_far_too_many_pixels_to_a_cell_or_plot_are_refused(tmp_path, noise):

@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from pydantic import ValidationError
+from pyproj import CRS
 
 from raster_files import (
     NORTH,
@@ -114,7 +115,8 @@ def test_every_set_of_weights_is_orthonormal():
     [
         (4, 2, "Crist 1985", CRIST), (5, 2, "Crist 1985", CRIST), (7, 2, "Crist 1985", CRIST),
         (8, 2, "Zhai 2022", ZHAI), (9, 2, "Zhai 2022", ZHAI),
-        (7, 1, "Huang 2002", [0.29282, 0.14839, -0.09809]), (8, 1, "Baig 2014", [0.28754, 0.18137, -0.00053]),
+        (7, 1, "Huang 2002", [0.29282, 0.14839, -0.09809]),
+        (8, 1, "Baig 2014", [0.28754, 0.18137, -0.00053]),
     ],
 )  # fmt: skip
 def test_each_sensor_and_level_gets_its_bands_and_weights(
@@ -347,7 +349,9 @@ def test_any_value_in_an_mtl_gives_facts_or_our_error(satellite, level, data):
     groups = metadata(satellite, level)
     group = groups[data.draw(st.sampled_from(list(groups)))]
     key = data.draw(st.sampled_from([key for key in group if "BAND" not in key or "4" in key]))
-    group[key] = data.draw(st.none() | st.floats() | st.text(max_size=5) | st.lists(st.integers()))
+    group[key] = data.draw(
+        st.none() | st.floats() | st.text("L12_-.e9 é", max_size=5) | st.lists(st.integers())
+    )
     facts_or_our_error(as_json(groups).encode())
 
 
@@ -391,6 +395,11 @@ def test_the_collection_1_archive(shared, tmp_path):
         expected = (numbers * gain + offset) / np.sin(np.radians(31.98763219))
         assert_allclose(values, np.where(clear & (numbers > 0), expected, np.nan), atol=1e-6)
     assert 0.2 < clear.mean() < 0.9 and "Huang" in covariate.layers()[-1].description
+    # From its radiance alone, the scene gets the gains that USGS gave it.
+    full = parse_mtl(mtl.read_bytes(), mtl.name)
+    bare = Metadata("bare", {k: v for k, v in full.groups.items() if k != "RADIOMETRIC_RESCALING"})
+    for n in TM:
+        assert bare.reflectance(n) == pytest.approx(full.reflectance(n), rel=1e-3)
 
 
 def test_the_1988_scene_with_no_reflectance_gains(shared, tmp_path):
@@ -409,7 +418,7 @@ def test_the_1988_scene_with_no_reflectance_gains(shared, tmp_path):
         np.pi * (0.876 * numbers[3] - 2.38602) * 1.0129**2 / (1033 * np.sin(np.radians(49.756)))
     )
     assert_allclose(nir, expected, atol=2e-4)
-    southern = grid_around(*grid.transform @ (100.5, 50.5), 30, (1, 1), "EPSG:32722", grid.crs)
+    southern = grid_around(*grid.transform @ (100.5, 50.5), 30, (1, 1), CRS(32722), grid.crs)
     where = plots(*southern.centres(np.array([0]), np.array([0])).T, southern.crs)
     assert raw.at_plots(where)["k_swir1_swir2"].item() == numbers[4, 50, 100] / numbers[5, 50, 100]
 
@@ -429,7 +438,3 @@ def test_the_lone_mtl_samples(shared):
     assert tm.reflectance(4) == pytest.approx(
         np.array([2.6546e-3, -0.00723]) / np.sin(np.radians(35.04073331))
     )
-    # From its radiance alone, the scene gets the gains that USGS gave it.
-    bare = Metadata("bare", {k: v for k, v in tm.groups.items() if k != "RADIOMETRIC_RESCALING"})
-    for n in TM:
-        assert bare.reflectance(n) == pytest.approx(tm.reflectance(n), rel=1e-3)

@@ -31,7 +31,11 @@ PLOT = plots(*TO_ALBERS.transform([-109.9], [43.9]), ALBERS)
 def write(folder, variable, stamps, values=None):
     """Grids that hold the number of their month, unless told otherwise."""
     for stamp in stamps:
-        cells = np.full((6, 6), int(stamp[4:6] or 100), "float32") if values is None else values
+        cells = (
+            np.full((6, 6), int(stamp.split("_")[0][4:6] or 100), "float32")
+            if values is None
+            else values
+        )
         path = folder / "in" / f"prism_{variable}_us_25m_{stamp}.tif"
         write_raster(path, cells, north_up(1 / 24, -110, 44), "EPSG:4269", -9999)
 

@@ -277,6 +277,14 @@ def test_garbled_pixels_archives_and_wrong_paths_are_named(tmp_path, tiles):
         assert name in str(caught.value)
 
 
+@pytest.mark.parametrize("name", ["a#1", "a!b", "what?", "50%20", "a;b", 'say "a"', "a:b", "林"])
+def test_odd_names_are_just_names(tmp_path, name):
+    path = tmp_path / name / f"{name}.tif"
+    path.parent.mkdir()
+    write_raster(tmp_path / "a.tif", VALUES).rename(path)
+    assert_array_equal(read(tmp_path, path)[0], VALUES)
+
+
 def test_sidecars_and_the_sources_of_a_vrt_are_inputs(tmp_path):
     path = write_raster(tmp_path / "a.tif", VALUES)
     rasterio.shutil.copy(path, tmp_path / "a.vrt", driver="VRT")

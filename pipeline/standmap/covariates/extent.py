@@ -24,9 +24,8 @@ from standmap.covariates.pixels.surface import (
     Derived,
     Surface,
     extent,
-    overlap,
+    from_tiles,
     same_crs,
-    shifted,
     unit_lattice,
     window_over,
 )
@@ -259,12 +258,7 @@ def _mapped(
 ) -> Booleans:
     mapped = np.ones((1, *extent((rows, columns))), bool)
     if outline is not None:
-        for top in range(rows.start // _TILE * _TILE, rows.stop, _TILE):
-            for left in range(columns.start // _TILE * _TILE, columns.stop, _TILE):
-                part = overlap(shifted((rows, columns), -top, -left), (_TILE, _TILE))
-                assert part is not None
-                place = shifted(part, top - rows.start, left - columns.start)
-                mapped[0, *place] = _burnt(outline, top, left)[part]
+        mapped &= from_tiles(partial(_burnt, outline), _TILE, (rows, columns))
     if mask is not None and mapped.any():
         mapped &= mask.read(rows, columns) >= 0.5 - _SLACK
     return mapped

@@ -23,10 +23,10 @@ def suitable_projection(longitudes: Floats, latitudes: Floats) -> CRS:
     reach = np.abs(_wrapped(longitudes - (6 * zone - 183))).max()
     if reach <= 4.5 and latitudes.min() >= -80 and latitudes.max() <= 84:
         return CRS.from_epsg((32600 if latitude >= 0 else 32700) + zone)
-    latitude, longitude = round(float(latitude)), round(float(longitude))
+    parallel, meridian = round(float(latitude)), round(float(longitude))
     return ProjectedCRS(
-        LambertAzimuthalEqualAreaConversion(latitude, longitude),
-        name=f"Lambert azimuthal equal area at latitude {latitude}, longitude {longitude}",
+        LambertAzimuthalEqualAreaConversion(parallel, meridian),
+        name=f"Lambert azimuthal equal area at latitude {parallel}, longitude {meridian}",
     )
 
 

@@ -49,7 +49,14 @@ class SurfaceSource(Source):
         return lazy_layers(read, [layer.name for layer in self.layers()], grid, chunk)
 
     def _at_footprints(self, footprints: Footprints) -> Floats:
-        return self._finish()(at_footprints(self.surface, footprints, self._statistic()))
+        values, known = at_footprints(self.surface, footprints, self._statistic())
+        patchy = footprints.centres.index[(known < 0.5) & ~np.isnan(values).any(axis=0)]
+        if len(patchy):
+            self._note(
+                f"Over half the footprint of {list_some(patchy)} has no data, so the value is "
+                "that of the rest."
+            )
+        return self._finish()(values)
 
     def _aligned(self, grid: Grid) -> Surface:
         smooth = not self._categorical() and self.config.resampling == "bilinear"

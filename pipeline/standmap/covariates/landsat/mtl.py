@@ -16,7 +16,7 @@ BAND_NUMBERS = {"tm": (1, 2, 3, 4, 5, 7), "etm": (1, 2, 3, 4, 5, 7), "oli": (2, 
 SENSORS = {4: "tm", 5: "tm", 7: "etm", 8: "oli", 9: "oli"}
 MOST_BYTES = 1_000_000
 
-# Solar irradiance in W/(m2 um). Landsat 5's is what the gains of its Collection products imply;
+# Solar irradiance in W/(m2 um). Landsat 5's is what the gains of USGS's Collection 1 imply;
 # the others are from Chander, Markham and Helder (2009).
 SOLAR_IRRADIANCE = {
     4: (1983, 1795, 1539, 1028, 219.8, 83.49),
@@ -172,10 +172,11 @@ class Metadata:
     def _sun_distance(self) -> float:
         text = self.text(_IMAGE, "DATE_ACQUIRED", "ACQUISITION_DATE")
         try:
-            day = date.fromisoformat(text).timetuple().tm_yday
+            days = (date.fromisoformat(text) - date(2000, 1, 1)).days
         except ValueError:
             raise self._impossible("DATE_ACQUIRED", text) from None
-        return 1 - 0.01672 * math.cos(math.radians(0.9856 * (day - 4)))
+        anomaly = math.radians(357.529 + 0.98560028 * days)
+        return 1.00014 - 0.01671 * math.cos(anomaly) - 0.00014 * math.cos(2 * anomaly)
 
 
 def parse_mtl(content: bytes, name: str) -> Metadata:

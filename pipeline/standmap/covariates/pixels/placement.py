@@ -64,7 +64,7 @@ class Placement:
         """Exact target rows and columns, for arrays that broadcast together."""
         x, y = _apply(self.origin.transform, columns, rows)
         if self.transformer is not None:
-            x, y = (np.asarray(part) for part in self.transformer.transform(x, y))
+            x, y = np.reshape(self.transformer.transform(x, y), (2, *x.shape))
             lost = ~(np.isfinite(x) & np.isfinite(y))
             x, y = np.where(lost, np.nan, x), np.where(lost, np.nan, y)
         if self.turn:

@@ -30,21 +30,30 @@ _TILE = 512
 _BATCH_PIXELS = 2_000_000
 
 
-def at_footprints(surface: Surface, footprints: Footprints, statistic: str) -> Floats:
-    """Shape (bands, plots): the pixel under each centre, or a statistic over each outline."""
+def at_footprints(
+    surface: Surface, footprints: Footprints, statistic: str
+) -> tuple[Floats, Floats]:
+    """The pixel under each centre, or a statistic over each outline, shape (bands, plots).
+
+    Also the share of each outline that has a value in every band; 1 for a centre.
+    """
     out = np.full((surface.count, len(footprints.centres)), np.nan)
+    known = np.ones(len(footprints.centres))
     if footprints.outlines is None:
         shapes = in_pixels(surface, footprints.centres)
         for plots, window in batches(surface, shapes, footprints):
             columns, rows = shapely.get_coordinates(shapes[plots]).T
             top, left = window[0].start, window[1].start
             out[:, plots] = nearest(surface.read(*window), top, left, rows, columns)
-        return out
+        return out, known
     shapes = in_pixels(surface, footprints.outlines)
     for plots, window in batches(surface, shapes, footprints):
-        entries = _coverage(shapes[plots], window)
-        out[:, plots] = summarize(surface.read(*window), *entries, len(plots), statistic)
-    return out
+        values = surface.read(*window)
+        groups, pixels, shares = _coverage(shapes[plots], window)
+        out[:, plots] = summarize(values, groups, pixels, shares, len(plots), statistic)
+        whole = ~np.isnan(values).any(axis=0).take(pixels)
+        known[plots] = np.bincount(groups, shares * whole, len(plots)) / shapely.area(shapes[plots])
+    return out, known
 
 
 def in_pixels(surface: Surface, shapes: gpd.GeoSeries) -> np.ndarray:

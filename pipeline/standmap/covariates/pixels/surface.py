@@ -74,6 +74,24 @@ def overlap(window: Window, shape: tuple[int, int]) -> Window | None:
     return (rows, columns) if min(extent((rows, columns))) > 0 else None
 
 
+def from_tiles(tile: Callable[[int, int], np.ndarray], side: int, window: Window) -> np.ndarray:
+    """A window cut from square tiles tied to the lattice; `tile(top, left)` gives one."""
+    rows, columns = window
+    return np.block(
+        [
+            [
+                tile(top, left)[
+                    ...,
+                    max(rows.start - top, 0) : rows.stop - top,
+                    max(columns.start - left, 0) : columns.stop - left,
+                ]
+                for left in range(columns.start // side * side, columns.stop, side)
+            ]
+            for top in range(rows.start // side * side, rows.stop, side)
+        ]
+    )
+
+
 def window_over(rows: Floats, columns: Floats, shape: tuple[int, int]) -> Window | None:
     """The pixels under these fractional positions, and one more all round. NaN is ignored."""
     ends = [[np.fmin.reduce(part, None), np.fmax.reduce(part, None)] for part in (rows, columns)]

@@ -62,7 +62,7 @@ def _of_one_kind(
     kinds = {(one.normal, one.step) for one in products}
     if len(kinds) == 1:
         return products
-    if kinds in ({(normal, "month"), (normal, "year")} for normal in (False, True)):
+    if len(kinds) == 2 and all((products[0].normal, step) in kinds for step in ("month", "year")):
         annual = [one for one in products if one.step == "year"]
         monthly = [one for one in products if one.step == "month"]
         summarised = {one.start.year for one in monthly} <= {one.start.year for one in annual}

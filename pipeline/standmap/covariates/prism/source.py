@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 
 from standmap.archives import is_archive
@@ -11,7 +11,7 @@ from standmap.arrays import Floats
 from standmap.covariates.paths import expand, files_in, unpack
 from standmap.covariates.pixels.combine import Stack
 from standmap.covariates.pixels.file import RasterFile, raster_files, read_header
-from standmap.covariates.pixels.surface import Surface, offset_on
+from standmap.covariates.pixels.surface import Surface, from_tiles, offset_on
 from standmap.covariates.prism.names import VARIABLES, Product, parse_name
 from standmap.covariates.prism.periods import Period, choose_period
 from standmap.covariates.surface_source import SurfaceSource
@@ -23,6 +23,7 @@ _NEEDED = (*_GRIDS, ".hdr", ".prj")
 _SIDECARS = re.compile(r".*\.(hdr|prj|stx|xml|txt|csv)", re.IGNORECASE)
 _NAD83 = "EPSG:4269"
 _NODATA = -9999
+_TILE = 128
 
 
 class PrismSource(SurfaceSource):
@@ -131,7 +132,14 @@ class Total(Surface):
         self.divisor = divisor
 
     def _read(self, rows: slice, columns: slice) -> Floats:
-        total = self.parts[0].read(rows, columns)
-        for part in self.parts[1:]:
-            total += part.read(rows, columns)
-        return total / self.divisor
+        return from_tiles(partial(_total_tile, self), _TILE, (rows, columns))
+
+
+@lru_cache(maxsize=256)
+def _total_tile(total: Total, top: int, left: int) -> Floats:
+    """Kept, since hundreds of a fine grid's chunks need the same pixels of hundreds of files."""
+    window = slice(top, top + _TILE), slice(left, left + _TILE)
+    values = total.parts[0].read(*window)
+    for part in total.parts[1:]:
+        values += part.read(*window)
+    return values / total.divisor

@@ -139,6 +139,16 @@ def test_a_cut_or_missing_part_is_named(shapefile, suffix):
         read(shapefile)
 
 
+def test_a_garbled_prj_or_shape_is_named(shapefile):
+    prj = shapefile.with_suffix(".prj")
+    prj.write_bytes(prj.read_bytes().replace(b"Zone", b"Z\xf6ne"))
+    with pytest.raises(StandmapError, match=r"plots\.prj is not UTF-8"):
+        read(shapefile)
+    frame([shapely.box(0, 0, 1, top) for top in (1, 1e200, 1)]).to_file(shapefile.parent / "a.gpkg")
+    with pytest.raises(StandmapError, match=r"feature 2 .* not on the Earth"):
+        read_polygons(shapefile.parent / "a.gpkg", UTM)
+
+
 def test_a_dbf_of_another_length_is_refused(shapefile, tmp_path):
     frame().iloc[:2].to_file(tmp_path / "other.shp")
     (tmp_path / "other.dbf").replace(shapefile.with_suffix(".dbf"))

@@ -58,6 +58,11 @@ def read_vector(
         raise StandmapError(f"{source} has no features. Check the file.")
     spatial = isinstance(frame, gpd.GeoDataFrame)
     geometry = frame.geometry.reset_index(drop=True) if spatial else None
+    if geometry is not None and (absurd := (geometry.bounds.abs() > 1e9).any(axis=1)).any():
+        raise StandmapError(
+            f"{source}, feature {absurd.argmax() + 1} has coordinates that are not on the Earth. "
+            "Correct it, or export the file again."
+        )
     attributes = frame.drop(columns=frame.geometry.name) if spatial else frame
     names = [str(name) for name in attributes.columns]
     cells = [_cells(attributes.iloc[:, index]) for index in range(len(names))]
@@ -107,6 +112,9 @@ def _check_shapefile(path: Path, source: str) -> bool:
             counts.update([(size - 100) // 8] if suffix == ".shx" else [])
         if part.stat().st_size < size:
             raise StandmapError(f"{source}: {part.name} is cut short or damaged. Copy it again.")
+    projection = sidecar(path, ".prj") if ".shp" in parts else None
+    if projection and "\ufffd" in projection.read_text(encoding="utf-8", errors="replace"):
+        raise StandmapError(f"{source}: {projection.name} is not UTF-8 text. Save it as UTF-8.")
     if len(counts) > 1:
         raise StandmapError(
             f"{source}: the .dbf and the .shp hold different numbers of rows, so values would "

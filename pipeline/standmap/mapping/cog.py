@@ -78,7 +78,8 @@ def write_cog(
         plain, packed = Path(folder, "plain"), Path(folder, "packed")
         try:
             statistics, checksum = _write_plain(plain, raster, grid, read, tags, colours)
-            rasterio.shutil.copy(plain, packed, driver="COG", **_cog_options(raster))
+            with rasterio.Env(COG_TMP_COMPRESSION="NONE"):  # or overviews are compressed twice
+                rasterio.shutil.copy(plain, packed, driver="COG", **_cog_options(raster))
             fault = None if _checksum(packed, grid) == checksum else "it read back differently"
         except (RasterioError, CPLE_BaseError) as error:
             fault = str(error.__cause__ or error)

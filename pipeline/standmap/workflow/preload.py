@@ -1,10 +1,12 @@
-"""Imported once by the server that jobs are forked from. It starts no thread and opens no file."""
+"""Imported once by the server that jobs are forked from. It must start no thread."""
 
 import gc
 from contextlib import suppress
 from importlib import import_module
 
 _MODULES = (
+    "distributed",
+    "exactextract",
     "h5netcdf",
     "h5py",
     "pyogrio",

@@ -145,11 +145,14 @@ def _print_warnings(console: PlainConsole, done: list[tuple[Job, Record]]) -> No
 
 
 def _print_failures(console: PlainConsole, failed: list[tuple[Job, Record]]) -> None:
-    causes = defaultdict(list)
+    unfitted = {job.name for job, _ in failed if job.stage == "fit"}
+    causes, skipped = defaultdict(list), []
     for job, record in failed:
-        if "blocked_by" not in record.details:
+        if "blocked_by" in record.details or (job.stage == "validate" and job.name in unfitted):
+            skipped.append(job.label)
+        else:
             causes[record.error].append(job.label)
     for error, labels in causes.items():
         console.line(f"\nError in {list_some(labels)}: {error}", "bold red")
-    if skipped := [job.label for job, record in failed if "blocked_by" in record.details]:
+    if skipped:
         console.line(f"Not done because of that: {list_some(skipped)}.", "red")

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from standmap.models.mixture import summarize_mixture, summarize_mixture_numpy
+from standmap.models.gaussian import expected_square
+from standmap.models.mixture import summarize_mixture, summarize_mixture_numpy, with_scores
 from standmap.models.transforms import Transform
 
 LEVELS = (0.5, 0.025, 0.975)
@@ -47,3 +48,16 @@ def test_a_large_offset_or_no_spread_costs_no_precision():
         [0, 1, 0, -1.96, 1.96], abs=1e-3
     )
     assert summary[:, 1] == pytest.approx([1e8, 0, 1e8, 1e8, 1e8], abs=1e-6)
+
+
+@pytest.mark.parametrize("spread", [1e-4, 0.3, 3])
+def test_the_expected_square_kernel_equals_its_twin(spread):
+    rng = np.random.default_rng(3)
+    means = rng.normal(np.linspace(-1, 12, 32), 0.3, (51, 32))
+    parts = means, spread * rng.uniform(0.3, 1, (51, 32)), rng.uniform(0.05, 2, 51)
+    expected = expected_square.summarize_expected_square_numpy(*parts, LEVELS)
+    summary = np.empty((5, 32), np.float32)
+    singles = [part.astype(np.float32) for part in parts]
+    expected_square.summarize_expected_square(*singles, with_scores(LEVELS, 32), summary)
+    summary[2:] **= 2
+    assert np.abs((summary - expected) / expected[1]).max() < 0.01

@@ -15,11 +15,9 @@ from standmap.jit import kernel
 from standmap.lanes import SINGLES, if_below, load, maximum, minimum, store
 from standmap.models.transforms import Transform
 
-_NONE, _SQRT, _LOG = range(3)
+NONE, SQRT, LOG = range(3)
 _ROOT_TWO_PI = float(np.sqrt(2 * np.pi))
-_LEAST_VARIANCE = 1e-24
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
-_WEIGHTS /= _ROOT_TWO_PI
+LEAST_VARIANCE = 1e-24
 # Abramowitz and Stegun 26.2.19: the normal tail is (1 + d1 z + ... + d6 z^6)^-16 / 2, to 1.5e-7.
 _D1, _D2, _D3, _D4, _D5, _D6 = (
     0.049867347,
@@ -32,7 +30,7 @@ _D1, _D2, _D3, _D4, _D5, _D6 = (
 
 
 def transform_code(transform: Transform) -> int:
-    return _LOG if transform.is_log else _SQRT if transform.name == "sqrt" else _NONE
+    return LOG if transform.is_log else SQRT if transform.name == "sqrt" else NONE
 
 
 def with_scores(probabilities: Any, places: int) -> Floats:
@@ -79,7 +77,7 @@ def back_transformed_moments(
         return centre + transform.threshold, centre**2 * np.expm1(variances)
     if transform.name == "none":
         return means, np.broadcast_to(variances, means.shape)
-    sd = np.sqrt(np.maximum(variances, _LEAST_VARIANCE))
+    sd = np.sqrt(np.maximum(variances, LEAST_VARIANCE))
     score, square = np.clip(means / sd, -12, 12), means**2
     mass, edge = ndtr(score), means * sd * np.exp(-(score**2) / 2) / _ROOT_TWO_PI
     second = np.maximum((square + variances) * mass + edge, 0)
@@ -93,7 +91,7 @@ def summarize_mixture_numpy(
     """The plain twin of `summarize_mixture`, by bisection in double precision."""
     means, variances = np.asarray(means, float), np.asarray(variances, float)
     centres, spreads = back_transformed_moments(means, variances, transform)
-    sd = np.sqrt(np.maximum(variances, _LEAST_VARIANCE))
+    sd = np.sqrt(np.maximum(variances, LEAST_VARIANCE))
     levels = np.reshape(probabilities, (3, -1))
     low, high = (means - 8 * sd).min(axis=0), (means + 8 * sd).max(axis=0)
     for _ in range(26):
@@ -105,7 +103,7 @@ def summarize_mixture_numpy(
 
 
 @kernel
-def _normal(score: Any) -> tuple[Any, Any]:
+def normal_mass(score: Any) -> tuple[Any, Any]:
     """The standard normal's distribution function and density."""
     z = minimum(lanes.absolute(score), 12)
     inverse = 1 / (1 + z * (_D1 + z * (_D2 + z * (_D3 + z * (_D4 + z * (_D5 + z * _D6))))))
@@ -119,8 +117,8 @@ def _normal(score: Any) -> tuple[Any, Any]:
 
 
 @kernel
-def _own_scale_moments(mean: Any, variance: Any, transform: int) -> tuple[Any, Any]:
-    if transform == _LOG:
+def own_scale_moments(mean: Any, variance: Any, transform: int) -> tuple[Any, Any]:
+    if transform == LOG:
         centre = lanes.exp(mean + 0.5 * variance)
         growth = if_below(variance, 0.01, variance * (1 + 0.5 * variance), lanes.exp(variance) - 1)
         return centre, centre * centre * growth
@@ -132,7 +130,7 @@ def _own_scale_moments(mean: Any, variance: Any, transform: int) -> tuple[Any, A
         return centre, spread
     sd = lanes.sqrt(variance)
     score = mean / sd
-    mass = _normal(score)[0]
+    mass = normal_mass(score)[0]
     edge = mean * sd * lanes.exp(maximum(-0.5 * score * score, -40)) * (1 / _ROOT_TWO_PI)
     second = maximum(centre * mass + edge, 0)
     fourth = (centre * centre + spread) * mass + (square + 5 * variance) * edge
@@ -142,51 +140,10 @@ def _own_scale_moments(mean: Any, variance: Any, transform: int) -> tuple[Any, A
     )
 
 
-def expected_squares_numpy(
-    means: Floats, variances: Floats, noise: Floats
-) -> tuple[Floats, Floats, Floats, Floats]:
-    """The plain twin of `expected_squares`: the mean, the sd, and the new components."""
-    root = Transform("sqrt")
-    nodes = means + np.sqrt(variances) * _NODES[:, None, None]
-    values = back_transformed_moments(nodes, noise[:, None], root)[0]
-    centres = np.tensordot(_WEIGHTS, np.sqrt(values), 1)
-    spreads = np.tensordot(_WEIGHTS, (np.sqrt(values) - centres) ** 2, 1)
-    mean = back_transformed_moments(means, variances + noise[:, None], root)[0].mean(axis=0)
-    return (
-        mean,
-        np.sqrt(np.tensordot(_WEIGHTS, (values - mean) ** 2, 1).mean(axis=0)),
-        centres,
-        spreads,
-    )
-
-
 @kernel
-def expected_squares(means: Floats, variances: Floats, noise: Floats) -> tuple[Any, Any]:
-    """The mean and sd of g = E[max(root + noise, 0)^2 | root], where the root is the mixture.
-
-    Each component is replaced by the normal with the moments of sqrt(g), by Gauss-Hermite
-    quadrature. sqrt(g) is nearly linear in the root, so these give g's quantiles.
-    """
-    mean = second = zero = lanes.filled(means, 0)
-    for draw in range(len(means)):
-        total = load(variances, draw) + noise[draw]
-        mean += _own_scale_moments(load(means, draw), total, _SQRT)[0] / len(means)
-    for draw in range(len(means)):
-        root, sd = load(means, draw), lanes.sqrt(load(variances, draw))
-        shift = spread = zero
-        for node in range(len(_NODES)):
-            value = _own_scale_moments(root + sd * _NODES[node], zero + noise[draw], _SQRT)[0]
-            offset = lanes.sqrt(value) - root
-            second += _WEIGHTS[node] * (value - mean) * (value - mean)
-            shift += _WEIGHTS[node] * offset
-            spread += _WEIGHTS[node] * offset * offset
-        store(means, draw, root + shift)
-        store(variances, draw, spread - shift * shift)
-    return mean, lanes.sqrt(second / len(means))
-
-
-@kernel
-def _start(means: Floats, variances: Floats, levels: Floats, state: Floats) -> tuple[Any, Any]:
+def start_search(
+    means: Floats, variances: Floats, levels: Floats, state: Floats
+) -> tuple[Any, Any]:
     """The mixture's mean and sd. Fills each quantile's guess, bracket, and tolerance."""
     share = 1 / len(means)
     origin, zero = load(means, 0), lanes.filled(means, 0)
@@ -202,7 +159,7 @@ def _start(means: Floats, variances: Floats, levels: Floats, state: Floats) -> t
         narrowest = minimum(narrowest, variance)
     first, second, third, fourth = first * share, second * share, third * share, fourth * share
     square = first * first
-    total = maximum(second - square, _LEAST_VARIANCE)
+    total = maximum(second - square, LEAST_VARIANCE)
     mean, sd = origin + first, lanes.sqrt(total)
     skew = (third - 3 * first * second + 2 * first * square) / total / sd
     excess = (fourth - 4 * first * third + square * (6 * second - 3 * square)) / total / total - 3
@@ -224,8 +181,8 @@ def _start(means: Floats, variances: Floats, levels: Floats, state: Floats) -> t
 
 
 @kernel
-def _step(
-    state: Floats, index: int, levels: Floats, mass: Any, density: Any, sd: Any, bisect: bool
+def step_search(
+    state: Floats, index: int, levels: Floats, mass: Any, density: Any, sd: Any, attempt: int
 ) -> bool:
     """Move one quantile, and say if any lane has further to go. A settled one's tolerance is 0."""
     at, tolerance = load(state, 4 * index), load(state, 4 * index + 3)
@@ -238,6 +195,7 @@ def _step(
     )
     newton = at + sd * step * (1 + minimum(maximum(0.5 * z * step, -0.3), 0.3))
     middle = 0.5 * (low + high)
+    bisect = attempt > 3 and attempt % 2 == 1  # so that the bracket surely shrinks
     moved = (
         middle if bisect else if_below(low, newton, if_below(newton, high, newton, middle), middle)
     )
@@ -262,16 +220,16 @@ def summarize_strip(
     draws, zero = len(means), lanes.filled(means, 0)
     share = 1 / draws
     for draw in range(draws):
-        store(variances, draw, maximum(load(variances, draw), _LEAST_VARIANCE))
+        store(variances, draw, maximum(load(variances, draw), LEAST_VARIANCE))
     state = np.empty((12, SINGLES), np.float32)
-    mean, sd = _start(means, variances, levels, state)
+    mean, sd = start_search(means, variances, levels, state)
     store(out, 0, mean)
     store(out, 1, sd)
-    if transform != _NONE:
-        origin = _own_scale_moments(load(means, 0), load(variances, 0), transform)[0]
+    if transform != NONE:
+        origin = own_scale_moments(load(means, 0), load(variances, 0), transform)[0]
         first = second = zero
         for draw in range(draws):
-            centre, spread = _own_scale_moments(load(means, draw), load(variances, draw), transform)
+            centre, spread = own_scale_moments(load(means, draw), load(variances, draw), transform)
             first += centre - origin
             second += (centre - origin) * (centre - origin) + spread
         first *= share
@@ -282,16 +240,15 @@ def summarize_strip(
         mass_0 = mass_1 = mass_2 = density_0 = density_1 = density_2 = zero
         for draw in range(draws):
             centre, scale = load(means, draw), 1 / lanes.sqrt(load(variances, draw))
-            mass, density = _normal((middle - centre) * scale)
+            mass, density = normal_mass((middle - centre) * scale)
             mass_0, density_0 = mass_0 + mass, density_0 + density * scale
-            mass, density = _normal((lower - centre) * scale)
+            mass, density = normal_mass((lower - centre) * scale)
             mass_1, density_1 = mass_1 + mass, density_1 + density * scale
-            mass, density = _normal((upper - centre) * scale)
+            mass, density = normal_mass((upper - centre) * scale)
             mass_2, density_2 = mass_2 + mass, density_2 + density * scale
-        bisect = attempt > 3 and attempt % 2 == 1
-        going = _step(state, 0, levels, mass_0 * share, density_0 * share, sd, bisect)
-        going |= _step(state, 1, levels, mass_1 * share, density_1 * share, sd, bisect)
-        going |= _step(state, 2, levels, mass_2 * share, density_2 * share, sd, bisect)
+        going = step_search(state, 0, levels, mass_0 * share, density_0 * share, sd, attempt)
+        going |= step_search(state, 1, levels, mass_1 * share, density_1 * share, sd, attempt)
+        going |= step_search(state, 2, levels, mass_2 * share, density_2 * share, sd, attempt)
         if not going:
             break
     for index in range(3):

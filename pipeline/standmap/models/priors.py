@@ -35,7 +35,8 @@ def check_prior_names(key: str, prior: Any, names: Collection[str]) -> None:
 def unused_priors(config: Any, names: Collection[str]) -> tuple[str, ...]:
     """Warnings for named process priors with no such process, as when a term was redundant."""
     return tuple(
-        f"priors.{key} for '{name}' was not used: the varying terms are {list_some(names, 30) or 'none'}."
+        f"priors.{key} for '{name}' was not used: "
+        f"the varying terms are {list_some(names, 30) or 'none'}."
         for key in ("decay", "sigma2")
         if isinstance(prior := getattr(config.priors, key), Mapping)
         for name in prior

@@ -12,8 +12,8 @@ from standmap import lanes
 from standmap.arrays import Floats, Integers
 from standmap.jit import kernel
 from standmap.lanes import SINGLES, load, store
+from standmap.models.gaussian.expected_square import summarize_expected_square
 from standmap.models.mixture import (
-    expected_squares,
     finish,
     summarize_strip,
     transform_code,
@@ -163,12 +163,10 @@ def _summarize(
                             )
                     store(means, draw, mean)
                     store(variances, draw, variance)
-                averaged = averaged_noise[surface, 0] > 0
-                level = spread = zero
-                if averaged:
-                    level, spread = expected_squares(means, variances, averaged_noise[surface])
-                summarize_strip(means, variances, transforms[surface], levels, summary)
-                if averaged:
-                    store(summary, 0, level)
-                    store(summary, 1, spread)
+                if averaged_noise[surface, 0] > 0:
+                    summarize_expected_square(
+                        means, variances, averaged_noise[surface], levels, summary
+                    )
+                else:
+                    summarize_strip(means, variances, transforms[surface], levels, summary)
                 scatter_strip(summary, places, out[surface])

@@ -1,0 +1,163 @@
+"""Simulation-based calibration of each sampler, and each against the others."""
+
+from collections import defaultdict
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from calibration import assert_calibrated, rank_of
+from gaussian_models import configured, dense_covariance, large_site, simple_site, training
+from standmap.models.checkpoint import Checkpoint
+from standmap.models.family import FitContext, Locations, Request
+from standmap.models.gaussian import laplace
+from standmap.models.gaussian.collapsed import Collapsed
+from standmap.models.gaussian.exact import ExactLikelihood
+from standmap.models.gaussian.fit import GaussianFit
+from standmap.models.gaussian.layout import Covariance, Layout, Observations
+from standmap.models.gaussian.metropolis import sample_by_metropolis
+from standmap.models.gaussian.nearest_neighbour import NeighbourLikelihood
+from standmap.models.gaussian.prior import build_prior
+from standmap.models.gaussian.quadrature import sample_by_quadrature
+from standmap.models.gaussian.surrogate import sample_by_surrogate
+
+DECAY, SMOOTHNESS = (0.002, 0.02), (0.3, 2.0)
+SINGLE, MATRIX = (3, 2), {"df": 6, "scale": 3}
+BOTH = ("intercept", "x1")
+# Responses, varying terms, and other keys.
+MODELS = {
+    "closed form": (1, (), {}),
+    "quadrature": (1, ("intercept",), {}),
+    "varying slope": (1, BOTH, {}),
+    "matern": (1, ("intercept",), {"correlation": "matern"}),
+    "correlated on knots": (1, BOTH, {"correlated": True, "process": "knots"}),
+    "two responses, non-spatial": (2, (), {}),
+    "two responses on neighbours": (2, ("intercept",), {"process": "nngp", "neighbours": 12}),
+}
+
+
+def draw_matrix(size, joint, rng):
+    if joint:
+        return stats.invwishart.rvs(MATRIX["df"], MATRIX["scale"] * np.eye(size), random_state=rng)
+    return np.diag(SINGLE[1] / rng.gamma(SINGLE[0], size=size))
+
+
+def one_replicate(model, seed, plots=36):
+    """Ranks of the truth. Under a flat prior, any true coefficients are calibrated."""
+    responses, varying, keys = MODELS[model]
+    rng = np.random.default_rng([seed, len(model)])
+    places = Locations(rng.uniform(0, 1000, (plots + 1, 2)), rng.normal(size=(plots + 1, 1)))
+    knots = rng.uniform(0, 1000, (9, 2)) if keys.get("process") == "knots" else None
+    data = training(*places.take(slice(plots)), np.zeros((plots, responses)), varying, knots=knots)
+    layout = Layout.of(data, keys.get("correlated", False))
+    fields, joint = len(layout.varying), responses > 1 or "correlated" in keys
+    among, nugget = (
+        draw_matrix(fields, joint and fields, rng),
+        draw_matrix(responses, responses > 1, rng),
+    )
+    shape = rng.uniform(*DECAY, fields), rng.uniform(*SMOOTHNESS, fields)
+    truth = Covariance(*shape, np.linalg.cholesky(among), nugget)
+    design, name = (
+        layout.spread(layout.varying, places.predictors),
+        keys.get("correlation", "exponential"),
+    )
+    root = np.linalg.cholesky(dense_covariance(name, places.coordinates, design, truth, knots))
+    values = 1 + 2 * places.predictors + (root @ rng.normal(size=len(root))).reshape(-1, responses)
+    data.response[:] = values[:plots]
+    data.response[:5, 1:] = np.nan
+    priors = {"decay": DECAY, "smoothness": SMOOTHNESS}
+    priors |= {"Psi": MATRIX} if responses > 1 else {"tau2": SINGLE}
+    priors |= {"K": MATRIX} if joint and fields else {"sigma2": SINGLE}
+    config = configured(data, priors=priors, chains=2, samples=200, **keys)
+    fit = GaussianFit.fit(config, data, FitContext(seed, draws=40))
+
+    known = {f"beta[{layout.label(r, t)}]": 1 + t for r, t in layout.fixed}
+    known |= {"tau2": nugget[0, 0], "tau2[b]": nugget[-1, -1], "Psi[a,b]": nugget[0, -1]}
+    for index, label in enumerate(layout.field_names):
+        known |= {f"sigma2[{label}]": among[index, index], f"decay[{label}]": shape[0][index]}
+        known |= {f"smoothness[{label}]": shape[1][index]}
+        known |= {f"K[{layout.field_names[0]},{label}]": among[0, index]}
+    drawn = fit.parameters()
+    ranks = {key: rank_of(known[key], drawn[key][:, ::8], rng) for key in known if key in drawn}
+    new = places.take(slice(plots, None))
+    predicted = fit.predictor(Request(), new).sample(new, rng)
+    return ranks | {"new plot": rank_of(values[-1, -1], predicted[:, -1], rng)}
+
+
+@pytest.mark.parametrize(
+    ("model", "replicates"),
+    [
+        ("closed form", 200),
+        ("quadrature", 50),
+        pytest.param("quadrature", 300, marks=pytest.mark.slow),
+        *(pytest.param(model, 100, marks=pytest.mark.slow) for model in list(MODELS)[2:]),
+    ],
+)
+def test_the_sampler_is_calibrated(model, replicates):
+    ranks = defaultdict(list)
+    for seed in range(replicates):
+        for name, rank in one_replicate(model, seed).items():
+            ranks[name].append(rank)
+    assert_calibrated(ranks)
+
+
+def collapsed(data, process=ExactLikelihood, *more):
+    layout = Layout.of(data, False)
+    observations = Observations.of(layout, data, data.response)
+    prior = build_prior(configured(data), layout, observations)
+    return Collapsed(process(observations, "exponential", *more), prior, Checkpoint(None))
+
+
+def assert_same_law(first, second):
+    for ours, theirs in zip(
+        *(np.dstack(d).transpose(2, 0, 1) for d in (first, second)), strict=True
+    ):
+        assert stats.ks_2samp(ours.ravel(), theirs.ravel()).statistic < 0.05
+
+
+def test_the_chain_and_the_quadrature_draw_one_posterior():
+    posterior, context = collapsed(simple_site(50)), FitContext()
+    start = laplace.approximate(posterior.log_density, np.zeros(2), context)
+    assert_same_law(
+        sample_by_metropolis(posterior, [start], 4, 1200, context),
+        sample_by_quadrature(posterior, posterior.likelihood, (4, 2000), context),
+    )
+
+
+def test_the_quartic_is_refused_for_a_posterior_it_does_not_fit():
+    posterior, context = collapsed(simple_site(50)), FitContext()
+    start = laplace.approximate(posterior.log_density, np.zeros(2), context)
+    assert sample_by_surrogate(posterior, start, (4, 1000), context) is None
+
+
+def test_the_quartic_has_the_moments_of_a_brute_force_grid():
+    posterior, context = (
+        collapsed(large_site(10_000, 0.03, 1, 1), NeighbourLikelihood, 6),
+        FitContext(),
+    )
+    start = laplace.approximate(posterior.log_density, np.zeros(2), context)
+    draws = sample_by_surrogate(posterior, start, (4, 2000), context)
+    axis = np.linspace(-6, 6, 13)
+    points = start.mode + np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2) @ start.root.T
+    weights = np.exp([posterior.log_density(point) - start.height for point in points])
+    spread = np.cov(points.T, aweights=weights, ddof=0)
+    offsets = draws.points.reshape(-1, 2) - np.average(points, axis=0, weights=weights)
+    scores = np.linalg.solve(np.linalg.cholesky(spread), offsets.T)
+    assert scores.mean(axis=1) == pytest.approx(0, abs=0.05)
+    assert np.cov(scores) == pytest.approx(np.eye(2), abs=0.06)
+
+
+@pytest.mark.slow
+def test_the_quartic_is_calibrated():
+    ranks, rng = defaultdict(list), np.random.default_rng(0)
+    for seed in range(80):
+        decay, (sigma2, tau2) = rng.uniform(0.02, 0.06), 9 / rng.gamma(10, size=2)
+        data = large_site(10_000, decay, sigma2, tau2, seed)
+        priors = {"decay": (0.02, 0.06), "sigma2": (10, 9), "tau2": (10, 9)}
+        fit = GaussianFit.fit(configured(data, priors=priors), data, FitContext(seed, draws=10))
+        known = {"decay[intercept]": decay, "sigma2[intercept]": sigma2, "tau2": tau2}
+        for name, truth in (known | {"beta[intercept]": 1, "beta[x1]": 2}).items():
+            if "quartic" in fit.notes[-1]:
+                ranks[name].append(rank_of(truth, fit.parameters()[name], rng))
+    assert len(ranks["tau2"]) >= 50
+    assert_calibrated(ranks)

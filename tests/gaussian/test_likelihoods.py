@@ -1,0 +1,120 @@
+"""Each process against dense algebra, with two responses, correlated coefficients and gaps."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.spatial.distance import cdist
+
+from gaussian_models import dense_covariance, field_correlation, simple_site
+from standmap.models.gaussian import nearest_neighbour
+from standmap.models.gaussian.exact import ExactLikelihood
+from standmap.models.gaussian.layout import Covariance, Layout, Observations
+from standmap.models.gaussian.likelihood import IndependentLikelihood
+from standmap.models.gaussian.nearest_neighbour import NeighbourLikelihood
+from standmap.models.gaussian.predictive_process import KnotLikelihood
+from standmap.models.gaussian.prior import Block, CovariancePrior
+from standmap.spatial.correlation import correlation
+
+PLOTS = 21
+COVARIANCE = Covariance(
+    np.array([0.002, 0.01, 0.004, 0.03]),
+    np.array([0.6, 1.2, 0.9, 2.0]),
+    np.tril(np.random.default_rng(0).uniform(0.2, 0.9, (4, 4))),
+    np.array([[0.4, 0.2], [0.2, 0.3]]),
+)
+PROCESSES = {
+    "exact": ExactLikelihood,
+    "knots at every plot": lambda data, name: KnotLikelihood(data, name, data.coordinates),
+    "every plot a neighbour": lambda data, name: NeighbourLikelihood(data, name, PLOTS - 1),
+    "five knots": lambda data, name: KnotLikelihood(data, name, data.coordinates[:5] + 30),
+}
+
+
+@pytest.fixture(scope="module")
+def observations():
+    data = simple_site(PLOTS, responses=2, varying=("intercept", "x1"))
+    data.response[[2, 9], 0] = data.response[[4], 1] = np.nan
+    return Observations.of(Layout.of(data, correlated=True), data, data.response)
+
+
+def brute_force(likelihood, process, name, covariance=COVARIANCE):
+    data, knots = likelihood.data, likelihood.support if process == "five knots" else None
+    matrix = dense_covariance(name, data.coordinates, data.varying_design, covariance, knots)
+    return matrix[np.ix_(data.observed.ravel(), data.observed.ravel())]
+
+
+@pytest.mark.parametrize("name", ["exponential", "matern", "spherical"])
+@pytest.mark.parametrize("process", PROCESSES)
+def test_the_likelihood_is_the_dense_one(observations, process, name):
+    likelihood = PROCESSES[process](observations, name)
+    matrix = brute_force(likelihood, process, name)
+    columns = likelihood.data.columns[likelihood.data.observed]
+    log_determinant, forms = likelihood.quadratic_forms(COVARIANCE)
+    assert log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-3)
+    assert forms == pytest.approx(columns.T @ np.linalg.solve(matrix, columns), abs=1e-3)
+
+
+def test_the_non_spatial_likelihood_is_the_dense_one(observations):
+    likelihood = IndependentLikelihood(observations)
+    matrix = brute_force(
+        likelihood, "", "exponential", COVARIANCE._replace(mixing=np.zeros((4, 4)))
+    )
+    columns = observations.columns[observations.observed]
+    log_determinant, forms = likelihood.quadratic_forms(COVARIANCE)
+    assert log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1])
+    assert forms == pytest.approx(columns.T @ np.linalg.solve(matrix, columns))
+
+
+@pytest.mark.parametrize("process", PROCESSES)
+def test_fields_are_drawn_from_their_conditional_normal(observations, process):
+    likelihood, draws = PROCESSES[process](observations, "matern"), 4000
+    data, support = likelihood.data, likelihood.support
+    residuals = np.repeat(data.columns[:, :, -1:], draws, axis=2)
+    drawn = likelihood.draw_fields(COVARIANCE, residuals, np.random.default_rng(1))
+    inverse = np.linalg.inv(brute_force(likelihood, process, "matern"))
+    for field, shape in enumerate(zip(*COVARIANCE[:2], strict=True)):
+        across = correlation("matern", cdist(support, data.coordinates), *shape)
+        across = (across[:, :, None] * (data.varying_design @ COVARIANCE.mixing[:, field]))[
+            :, data.observed
+        ]
+        mean = across @ inverse @ residuals[data.observed][:, 0]
+        spread = field_correlation("matern", support, *shape) - across @ inverse @ across.T
+        scores = np.linalg.solve(np.linalg.cholesky(spread), (drawn[field] - mean).T)
+        assert np.abs(scores.mean(axis=1)).max() < 4.5 / np.sqrt(draws)
+        assert np.cov(scores) == pytest.approx(np.eye(len(support)), abs=0.09)
+
+
+def test_kernels_equal_their_twins(observations):
+    exact = ExactLikelihood(observations, "matern")
+    expected = np.tril(exact.matrix_numpy(COVARIANCE))
+    assert np.tril(exact.matrix(COVARIANCE)) == pytest.approx(expected, abs=1e-6)
+    rng = np.random.default_rng(0)
+    members = rng.integers(0, 9, (9, 4), np.int32)
+    arguments = rng.normal(size=(9, 2, 4, 2)), members, rng.normal(size=(9, 2, 16))
+    for name in ("whiten", "times_inverse"):
+        twin = getattr(nearest_neighbour, f"{name}_numpy")
+        assert getattr(nearest_neighbour, name)(*arguments) == pytest.approx(twin(*arguments))
+
+
+def test_the_prior_is_scipys_with_a_numerical_jacobian():
+    blocks = [
+        Block(np.arange(1), 5.0, np.array([3.0])),
+        Block(np.arange(1, 4), 4.5, np.array([1, 2, 0.3])),
+    ]
+    prior = CovariancePrior(1, blocks, np.array([[0.01, 1.0]] * 3), (0.2, 2.0))
+
+    def natural(point):
+        covariance = prior.decode(point[1:]).covariance.scaled(np.exp(point[0]))
+        among = covariance.mixing @ covariance.mixing.T
+        values = np.hstack([*covariance[:2], covariance.nugget[0], among[np.tril_indices(3)]])
+        density = stats.invgamma.logpdf(covariance.nugget[0, 0], 2.5, scale=1.5)
+        return values, density + stats.invwishart.logpdf(among, 4.5, np.diag([1, 2, 0.3]))
+
+    gaps = []
+    for point in np.random.default_rng(0).normal(0, 0.6, (4, prior.dimension + 1)):
+        steps = 1e-6 * np.eye(len(point))
+        jacobian = [natural(point + step)[0] - natural(point - step)[0] for step in steps]
+        decoded = prior.decode(point[1:])
+        ours = decoded.log_density - prior.shape * point[0] - decoded.rate / np.exp(point[0])
+        gaps.append(ours - natural(point)[1] - np.linalg.slogdet(jacobian)[1])
+    assert np.ptp(gaps) < 1e-5

@@ -170,6 +170,21 @@ def test_plots_in_degrees_meet_a_raster_in_albers(tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("x", "y", "crs", "lattice"),
+    [
+        (Y, X, "local", (north_up(300), None)),
+        ([47.02, 47.03], [15.01, 15.02], "EPSG:4326", (north_up(3000, 49e4, 522e4), CRS(32633))),
+    ],
+)
+def test_swapped_coordinates_are_recognised_by_the_raster(tmp_path, x, y, crs, lattice):
+    plots = inventory(tmp_path, x, y, crs)
+    path = write_raster(tmp_path / "a.tif", np.ones((9, 9)), *lattice)
+    footprints = plots.footprints(modelling_crs(None, plots)[0])
+    with pytest.raises(StandmapError, match=r"a\.tif, but x and y look swapped"):
+        source(tmp_path, "raster", path).at_plots(footprints)
+
+
+@pytest.mark.parametrize(
     ("code", "warning"), [(3857, "39%"), (6933, "20%"), (5070, None), (3437, None)]
 )
 def test_bad_distortion_is_warned_of(tmp_path, code, warning):

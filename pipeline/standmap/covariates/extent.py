@@ -236,7 +236,7 @@ def mapped_cells(config: GridConfig, grid: Grid, chunk: int) -> xr.DataArray:
 
 
 def _boundary(path: Path, crs: CRS | None) -> shapely.Geometry:
-    return shapely.union_all(read_polygons(path, crs).geometry.to_numpy())
+    return shapely.union_all(read_polygons(path, crs, key="grid.boundary").geometry.to_numpy())
 
 
 def _mask(path: Path, grid: Grid) -> Surface:

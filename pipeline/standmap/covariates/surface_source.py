@@ -11,11 +11,11 @@ import xarray as xr
 from standmap.arrays import Floats
 from standmap.covariates.pixels.combine import Combined
 from standmap.covariates.pixels.lazy import lazy_layers
-from standmap.covariates.pixels.plots import at_footprints
+from standmap.covariates.pixels.plots import at_footprints, look_swapped
 from standmap.covariates.pixels.resample import Resampled
 from standmap.covariates.pixels.surface import Surface
 from standmap.covariates.source import Source
-from standmap.errors import list_some
+from standmap.errors import StandmapError, list_some
 from standmap.grid import Grid
 from standmap.inventory.footprints import Footprints
 
@@ -35,6 +35,11 @@ class SurfaceSource(Source):
         names = [layer.name for layer in self.layers()]
         values = self._at_footprints(footprints)
         if values.size and np.isnan(values).all():
+            if look_swapped(self.surface, footprints.centres):
+                raise StandmapError(
+                    f"{self._subject}: no plot is on {self.surface.name}, but x and y look "
+                    "swapped: the other way round, they are. `x` is the easting or longitude."
+                )
             west, south, east, north = self.surface.lattice.bounds
             crs = self.surface.lattice.crs
             self._note(

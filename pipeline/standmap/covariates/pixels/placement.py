@@ -35,7 +35,8 @@ def pixel_metres(lattice: Grid) -> float:
 
 def _apply(transform: Affine, x: Floats, y: Floats) -> tuple[Floats, Floats]:
     t = transform
-    return t.a * x + (t.b * y + t.c), t.d * x + (t.e * y + t.f)
+    with np.errstate(invalid="ignore"):  # An unplaced point is infinite, and becomes NaN.
+        return t.a * x + (t.b * y + t.c), t.d * x + (t.e * y + t.f)
 
 
 class Placement:

@@ -56,6 +56,20 @@ def at_footprints(
     return out, known
 
 
+def look_swapped(surface: Surface, centres: gpd.GeoSeries) -> bool:
+    """No plot is on the raster, but most would be with x and y, as given or in degrees, swapped."""
+
+    def share_on(points: gpd.GeoSeries) -> float:
+        height, width = surface.lattice.shape
+        return shapely.intersects(
+            shapely.box(0, 0, width, height), in_pixels(surface, points)
+        ).mean()
+
+    views = [centres] if centres.crs is None else [centres, centres.to_crs(4326)]
+    swapped = (gpd.GeoSeries.from_xy(view.y, view.x, crs=view.crs) for view in views)
+    return share_on(centres) == 0 and any(share_on(points) > 0.5 for points in swapped)
+
+
 def in_pixels(surface: Surface, shapes: gpd.GeoSeries) -> np.ndarray:
     """Geometries with x as the surface's fractional column and y as its row; None if unplaced."""
     check_placeable(surface, shapes.crs)

@@ -16,6 +16,10 @@ class Entry(NamedTuple):
 
 FAMILIES = {
     "gaussian": Entry("config.families.gaussian:GaussianConfig", "models.gaussian.fit:GaussianFit"),
+    "composition": Entry(
+        "config.families.composition:CompositionConfig", "models.composition.fit:CompositionFit"
+    ),
+    "knn": Entry("config.families.knn:KnnConfig", "models.knn.fit:KnnFit"),
     "linear": Entry("config.families.linear:LinearConfig", "models.linear:LinearFit"),
     "kriging": Entry("config.families.kriging:KrigingConfig", "models.kriging.fit:KrigingFit"),
     "msn": Entry("config.families.msn:MsnConfig", "models.msn:MsnFit"),

@@ -1,0 +1,1 @@
+"""Species composition on a grid: a latent multinomial probit with an areal prior."""

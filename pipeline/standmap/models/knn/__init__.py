@@ -1,0 +1,1 @@
+"""k nearest neighbours, for classes and for continuous responses."""

@@ -47,6 +47,15 @@ def test_a_coefficient_is_pale_where_it_is_zero(tmp_path):
     assert float(middle["value"]) == 0 and min(bytes.fromhex(middle["color"][1:])) > 240
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_coefficient_of_one_sign_spreads_that_hue_over_its_range(tmp_path, sign):
+    (path,) = write_styles(tmp_path, [raster(tmp_path, "coefficient_mean", sign * (RAMP + 500))])
+    assert sorted(np.abs(scale(path))) == pytest.approx([501, 599], abs=0.01)
+    for item in entries(path):
+        red, _, blue = bytes.fromhex(item["color"][1:])
+        assert np.sign(red - blue) == sign
+
+
 @pytest.mark.parametrize("statistic", ["mean", "coefficient_mean"])
 @pytest.mark.parametrize("value", [np.nan, np.inf, 0, -3, 1e-9])
 def test_an_empty_or_constant_raster_gets_a_usable_scale(tmp_path, value, statistic):

@@ -60,11 +60,9 @@ def write_styles(
             scales[raster.get("output"), role, raster.get("units") or ""].append(path)
     for (_, role, units), paths in scales.items():
         low, high = value_range(paths)
-        ramp = SPREAD if role.endswith(("sd", "width")) else AMOUNT
+        ramp = _steps(SPREAD if role.endswith(("sd", "width")) else AMOUNT)
         if role == "coefficient_mean":
-            ramp, high = DIVERGING, max(abs(low), abs(high))
-            # The pale middle always means "no effect", even if the map has one sign throughout.
-            low = -high
+            ramp, low, high = _signed_scale(low, high)
         written += [_write_ramp(path, ramp, low, high, units) for path in paths]
     return written
 
@@ -72,7 +70,7 @@ def write_styles(
 def write_layer_style(path: Path, units: str = "", categorical: bool = False) -> list[Path]:
     """Style a covariate layer, and return the files written."""
     if not categorical:
-        return [_write_ramp(path, LAYER, *value_range([path]), units)]
+        return [_write_ramp(path, _steps(LAYER), *value_range([path]), units)]
     codes: set[int] = set()
     with rasterio.open(path) as raster:
         for _, window in raster.block_windows(1):
@@ -94,6 +92,19 @@ def value_range(paths: Iterable[Path]) -> tuple[float, float]:
     return (low, high) if low < high else (low, low + (abs(low) or 1))
 
 
+def _signed_scale(low: float, high: float) -> tuple[list[str], float, float]:
+    """Colours and their range for a coefficient: orange if positive, purple if negative.
+
+    A map of one sign takes that half of the ramp over its own range. Centred on zero, it would
+    be all one shade.
+    """
+    if low >= 0:
+        return _steps(DIVERGING, 0.55, 1), low, high
+    if high <= 0:
+        return _steps(DIVERGING, 0, 0.45), low, high
+    return _steps(DIVERGING), min(low, -high), max(-low, high)
+
+
 def class_colours(count: int) -> list[str]:
     """Distinct colours as `#rrggbb`. Past nine classes they come again, paler and darker."""
     colours = []
@@ -106,6 +117,10 @@ def class_colours(count: int) -> list[str]:
             to_hex(np.multiply(to_rgb(_CLASS_COLOURS[hue]), 1 - share) + share * towards)
         )
     return colours
+
+
+def _steps(ramp: str, first: float = 0, last: float = 1) -> list[str]:
+    return [to_hex(colour) for colour in colormaps[ramp](np.linspace(first, last, _STOPS))]
 
 
 def _valid(values: np.ma.MaskedArray) -> Floats:
@@ -122,7 +137,7 @@ def _text(value: object) -> str:
     return _NOT_XML.sub(" ", str(value))
 
 
-def _write_ramp(path: Path, ramp: str, low: float, high: float, units: str) -> Path:
+def _write_ramp(path: Path, ramp: Sequence[str], low: float, high: float, units: str) -> Path:
     style, renderer = _new_style("singlebandpseudocolor")
     renderer.attrib |= {"classificationMin": repr(low), "classificationMax": repr(high)}
     decimals = max(0, 2 - int(np.floor(np.log10(high - low))))
@@ -137,9 +152,8 @@ def _write_ramp(path: Path, ramp: str, low: float, high: float, units: str) -> P
         maximumValue=repr(high),
         labelPrecision=str(decimals),
     )
-    for share in np.linspace(0, 1, _STOPS).tolist():
-        value = low + share * (high - low)
-        colour, label = to_hex(colormaps[ramp](share)), f"{value:.{decimals}f}{suffix}"
+    for value, colour in zip(np.linspace(low, high, len(ramp)).tolist(), ramp, strict=True):
+        label = f"{value:.{decimals}f}{suffix}"
         SubElement(shader, "item", value=repr(value), color=colour, alpha="255", label=label)
     # QGIS's continuous legend labels only its ends; the list shows what each colour means.
     SubElement(shader, "rampLegendSettings", useContinuousLegend="0", suffix=suffix)

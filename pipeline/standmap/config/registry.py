@@ -20,6 +20,9 @@ FAMILIES = {
         "config.families.composition:CompositionConfig", "models.composition.fit:CompositionFit"
     ),
     "knn": Entry("config.families.knn:KnnConfig", "models.knn.fit:KnnFit"),
+    "multinomial": Entry(
+        "config.families.multinomial:MultinomialConfig", "models.multinomial.fit:MultinomialFit"
+    ),
     "linear": Entry("config.families.linear:LinearConfig", "models.linear:LinearFit"),
     "kriging": Entry("config.families.kriging:KrigingConfig", "models.kriging.fit:KrigingFit"),
     "msn": Entry("config.families.msn:MsnConfig", "models.msn:MsnFit"),

@@ -1,0 +1,13 @@
+"""Keys that the multinomial and hurdle families share."""
+
+from pydantic import PositiveFloat
+
+from standmap.config.families.base import ProcessPriors
+
+
+class RegressionPriors(ProcessPriors):
+    """Priors of a regression on the logit or log scale."""
+
+    coefficient_sd: PositiveFloat = 2.5
+    """Normal prior sd of a slope, per standard deviation of its predictor; the intercept's is
+    twice this. It keeps rare and perfectly separated classes finite."""

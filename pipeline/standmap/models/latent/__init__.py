@@ -1,0 +1,1 @@
+"""Regression with Gaussian processes under a non-Gaussian likelihood, and its sampler."""

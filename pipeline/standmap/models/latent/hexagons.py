@@ -1,0 +1,58 @@
+"""A tessellation into regular hexagons, for Finley's exploratory random effects (2.2)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from standmap.arrays import Floats, Integers
+
+_ROW = np.sqrt(3) / 2
+_HALF = 2**30
+
+
+def hexagon_ids(coordinates: Floats, width: float) -> Integers:
+    """A number for the hexagon at each place. `width` is across the flats; one is centred on 0.
+
+    The centres are two rectangular lattices, and a place belongs to the nearer centre.
+    """
+    x, y = coordinates[:, 0] / width, coordinates[:, 1] / (width * _ROW)
+    even = np.rint(x), 2 * np.rint(y / 2)
+    odd = np.floor(x) + 0.5, 2 * np.floor(y / 2) + 1
+    gaps = [(x - column) ** 2 + ((y - row) * _ROW) ** 2 for column, row in (even, odd)]
+    column, row = np.where(gaps[0] <= gaps[1], even, odd)
+    return (row.astype(np.int64) + _HALF) * 2 * _HALF + np.floor(column).astype(np.int64) + _HALF
+
+
+def default_width(coordinates: Floats) -> float:
+    """The width at which about sqrt(plots) hexagons hold plots; the paper has 68 for 5,180."""
+    width = max(2 * float(np.ptp(coordinates, axis=0).max()), 1.0)
+    wanted = min(np.sqrt(len(coordinates)), len(np.unique(coordinates, axis=0)))
+    while width > 1 and len(np.unique(hexagon_ids(coordinates, width))) < wanted:
+        width /= 1.1
+    return float(f"{width:.2g}")
+
+
+@dataclass(frozen=True)
+class HexagonEffects:
+    """Draws of independent standard normal effects in the hexagons that hold plots."""
+
+    width: float
+    ids: Integers  # sorted
+    values: Floats  # (fields, draws, hexagons)
+
+    def at(self, coordinates: Floats) -> tuple[Floats, Floats]:
+        """Means, (fields, draws, places), and variances, (places,): the prior's with no plot."""
+        ids = hexagon_ids(coordinates, self.width)
+        index = np.minimum(np.searchsorted(self.ids, ids), len(self.ids) - 1)
+        known = self.ids[index] == ids
+        return self.values.take(index, axis=2) * known, 1.0 - known
+
+    def surfaces(self, coordinates: Floats, draws: Integers, stream: int) -> Floats:
+        """Joint draws, (fields, draws, places). An empty hexagon's are the same in every call."""
+        ids, which = np.unique(hexagon_ids(coordinates, self.width), return_inverse=True)
+        index = np.minimum(np.searchsorted(self.ids, ids), len(self.ids) - 1)
+        values = self.values[:, draws][:, :, index]
+        for column in np.flatnonzero(self.ids[index] != ids):
+            rng = np.random.default_rng([stream, int(ids[column])])
+            values[:, :, column] = rng.standard_normal(self.values.shape[:2])[:, draws]
+        return values[:, :, which]

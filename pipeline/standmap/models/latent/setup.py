@@ -1,0 +1,150 @@
+"""From a configuration and plots to a latent model: its basis and default priors."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from standmap.arrays import Floats
+from standmap.errors import StandmapError
+from standmap.models.family import TrainingData
+from standmap.models.latent.bases import Basis, ExactBasis, HexagonBasis, KnotBasis, NeighbourBasis
+from standmap.models.latent.hexagons import default_width
+from standmap.models.latent.likelihoods import Likelihood
+from standmap.models.latent.model import LatentModel
+from standmap.models.latent.priors import Ladder, LatentPriors
+from standmap.models.priors import (
+    check_prior_names,
+    choose_process,
+    decay_bounds,
+    knots_for,
+    prior_for,
+)
+
+LOGISTIC_VARIANCE = math.pi**2 / 3
+_EXACT_UP_TO = 600
+_SMOOTHNESS_RUNGS = 8
+_MOST_DIRECTION_VALUES = 4_000_000
+
+
+class Scale(NamedTuple):
+    """What the link implies for default priors: a typical intercept and field variance."""
+
+    intercept: float = 0.0
+    variance: float = LOGISTIC_VARIANCE
+
+
+class Setup(NamedTuple):
+    """A model, with the centre and spread by which each predictor entered its design."""
+
+    model: LatentModel
+    centre: Floats
+    spread: Floats
+    notes: list[str]
+
+
+def set_up(
+    config: Any, data: TrainingData, likelihood: Likelihood, scale: Scale, large: str
+) -> Setup:
+    """`config` has ProcessConfig's keys; `large` is the process that `auto` picks for many plots."""
+    centre, spread = data.predictors.mean(axis=0), data.predictors.std(axis=0)
+    spread = np.where(spread > 0, spread, 1.0)
+    design = np.column_stack([np.ones(len(data.ids)), (data.predictors - centre) / spread])
+    to_terms = np.diag(np.append(1.0, spread))
+    to_terms[0, 1:] = centre
+    names = ("intercept", *data.terms)
+    embedding = to_terms[:, [names.index(term) for term in data.varying]]
+    basis, notes = _basis(config, data, likelihood, large) if data.varying else (None, [])
+    priors = _priors(config, data, scale, ((design @ embedding) ** 2).mean(axis=0))
+    return Setup(LatentModel(design, embedding, likelihood, priors, basis), centre, spread, notes)
+
+
+def _cluster_count(likelihood: Likelihood, plots: int, size: int) -> int:
+    """More information pins down more directions of a field, so the guide needs more clusters."""
+    intercepts, shape = likelihood.start()
+    weights = likelihood.curvature(np.tile(intercepts[:, None], plots), shape)
+    wanted = 4 * math.sqrt(weights.sum(axis=1).mean())
+    return int(max(min(max(wanted, 32), 192, _MOST_DIRECTION_VALUES / size), 8))
+
+
+def _basis(
+    config: Any, data: TrainingData, likelihood: Likelihood, large: str
+) -> tuple[Basis, list[str]]:
+    coordinates, plots = data.coordinates, len(data.coordinates)
+    matrices = 6 + math.ceil(likelihood.equations * len(data.varying) / 2)
+    process, notes = choose_process(config, plots, _EXACT_UP_TO, large, matrices)
+    if process == "hexagons":
+        hexagons = HexagonBasis(coordinates, config.hexagon_width or default_width(coordinates))
+        sizes = np.bincount(hexagons.cells)
+        return hexagons, [
+            f"{hexagons.size:,} hexagons, {hexagons.width:,.0f} m across, hold from "
+            f"{sizes.min()} to {sizes.max()} plots each."
+        ]
+    if process == "knots":
+        knots = knots_for(config, data)
+        clusters = _cluster_count(likelihood, plots, len(knots))
+        return KnotBasis(coordinates, knots, config.correlation, clusters), notes
+    clusters = _cluster_count(likelihood, plots, plots)
+    if process == "exact":
+        return ExactBasis(coordinates, config.correlation, clusters), notes
+    return NeighbourBasis(coordinates, config.neighbours, config.correlation, clusters), notes
+
+
+def _decay_ladder(config: Any, term: str, coordinates: Floats, coarse: bool) -> Ladder:
+    low, high = decay_bounds(config, term, coordinates)
+    count = int(np.clip(math.log(high / low) / 0.1, 8, 64)) // (2 if coarse else 1)
+    # A uniform prior over so wide a default span would all but rule out long ranges.
+    return Ladder.between(low, high, count, prior_for(config.priors.decay, term) is not None)
+
+
+def _priors(config: Any, data: TrainingData, scale: Scale, mean_squares: Floats) -> LatentPriors:
+    stated, varying = config.priors, data.varying
+    known = dict.fromkeys([*varying, *(() if config.varying == "all" else config.varying)])
+    check_prior_names("decay", stated.decay, known)
+    check_prior_names("sigma2", stated.sigma2, known)
+
+    # A slope's field counts as much over two standard deviations as the intercept's.
+    defaults = scale.variance / mean_squares / [1 if term == "intercept" else 4 for term in varying]
+    pairs = [
+        prior_for(stated.sigma2, term) or (2.0, default)
+        for term, default in zip(varying, defaults, strict=True)
+    ]
+    shapes, scales = np.array(pairs, dtype=float).reshape(-1, 2).T
+    wishart_df = None
+    if config.correlated and varying:
+        wishart_df, scales = _wishart(stated, scales)
+        shapes = np.full(len(scales), max((wishart_df - len(scales) + 1) / 2, 1))
+    elif stated.K is not None:
+        raise StandmapError("priors.K is for varying terms with correlated: true. Use sigma2.")
+
+    smoothness = Ladder.fixed(config.smoothness or 0.5)
+    if config.process == "hexagons":
+        decays = tuple(Ladder.fixed(1.0) for _ in varying)
+    else:
+        estimated = config.correlation == "matern" and config.smoothness is None
+        if estimated:
+            low, high = stated.smoothness
+            smoothness = Ladder.between(low, high, _SMOOTHNESS_RUNGS, uniform=True)
+        decays = tuple(_decay_ladder(config, term, data.coordinates, estimated) for term in varying)
+
+    slopes = len(data.terms)
+    mean, sd = np.append(scale.intercept, np.zeros(slopes)), np.append(2.0, np.ones(slopes))
+    sd *= stated.coefficient_sd
+    return LatentPriors(mean, sd, shapes, scales, decays, smoothness, wishart_df)
+
+
+def _wishart(stated: Any, scales: Floats) -> tuple[float, Floats]:
+    """Degrees of freedom and half the scale. By default each variance keeps its usual prior."""
+    size = len(scales)
+    if stated.sigma2 is not None:
+        raise StandmapError("With correlated: true, give priors.K in place of priors.sigma2.")
+    if stated.K is None:
+        return size + 3.0, scales
+    if stated.K.df <= size - 1:
+        raise StandmapError(f"priors.K.df must be above {size - 1} for {size} varying terms.")
+    if isinstance(stated.K.scale, list) and len(stated.K.scale) != size:
+        raise StandmapError(
+            f"priors.K.scale lists {len(stated.K.scale)} numbers, but {size} terms vary. "
+            "Give one number, or one for each."
+        )
+    return stated.K.df, np.broadcast_to(stated.K.scale, size) / 2

@@ -1,0 +1,1 @@
+"""Baseline-category logistic regression with spatially varying coefficients."""

@@ -95,24 +95,21 @@ def forget_outdated(plan: Plan, dry_run: bool = False) -> None:
             plan.results.record(job.stage, job.name).unlink(missing_ok=True)
 
 
-def remove_stale(plan: Plan, jobs: Iterable[Job]) -> None:
-    """Remove all that was written by any job but `jobs` as they now stand."""
-    results = plan.results
-    fingerprints = {job.path: job.fingerprint for job in jobs}
-    for ledger in ledgers(results):
-        if fingerprints.get(ledger.path) != ledger.fingerprint:
-            ledger.remove_files()
-        if ledger.path not in fingerprints:
-            results.log(ledger.path).unlink(missing_ok=True)
-            shutil.rmtree(results.scratch / "jobs" / ledger.path, ignore_errors=True)
+def remove_job(results: Results, path: str) -> None:
+    """Remove all that a job has left, because it is no longer wanted."""
+    Ledger(results, path).remove_files()
+    results.log(path).unlink(missing_ok=True)
+    shutil.rmtree(results.scratch / "jobs" / path, ignore_errors=True)
 
 
 def tidy(plan: Plan) -> None:
     """Before any job starts: remove stale results, and the half-written files of a killed run."""
     results = plan.results
-    scores = plan.jobs.get("scores")
-    decided = scores is not None and is_current(results, scores)
-    remove_stale(plan, plan.wanted() if decided else plan.jobs.values())
+    for ledger in ledgers(results):
+        if ledger.path not in plan.jobs:
+            remove_job(results, ledger.path)
+        elif ledger.fingerprint != plan.jobs[ledger.path].fingerprint:
+            ledger.remove_files()
     for name in _FOLDERS:
         for folder, _, files in os.walk(results.folder / name):
             for file in filter(_PARTIAL.match, files):

@@ -58,7 +58,7 @@ def _read_scenario(path: Path, fit: Path) -> tuple[Site, bool]:
         given["maps"] = {key: value for key, value in given["maps"].items() if key != "models"}
     # A site must name plots. These are never read.
     unread = {"path": str(fit.with_suffix(".gpkg"))}
-    site = parse_site({"plots": unread, **given}, path.absolute().parent)
+    site = parse_site({"plots": unread, **given}, path.parent.resolve())
     return site, "plots" in given
 
 

@@ -92,9 +92,9 @@ def read_keys(path: Path) -> dict:
 
 def read_site(path: Path, overrides: dict | None) -> Site:
     """`overrides` replace top-level keys."""
-    if not overrides:
-        return load_site(path)
-    return parse_site(read_keys(path) | overrides, path.absolute().parent)
+    # Paths go into fingerprints, so they must not depend on where the command was given.
+    path = path.parent.resolve() / path.name
+    return parse_site(read_keys(path) | overrides, path.parent) if overrides else load_site(path)
 
 
 def simulate_demo(folder: Path, seed: int) -> Path:

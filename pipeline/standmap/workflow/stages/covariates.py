@@ -36,8 +36,7 @@ def extract_at_plots(work: Work) -> Record:
     work.claim([path])
     with atomic_path(path) as partial:
         np.save(partial, table.to_numpy())
-    lacking = table.index[table.isna().any(axis=1)]
-    return Record(warnings=warnings, details={"without_value": list(lacking)})
+    return Record(warnings=warnings)
 
 
 def gather_sample(work: Work) -> Record:

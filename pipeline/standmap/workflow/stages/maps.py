@@ -14,8 +14,12 @@ from standmap.grid import Grid, metres_per_unit
 from standmap.inventory.footprints import Footprints
 from standmap.inventory.plots import read_plots
 from standmap.inventory.polygons import read_polygons
+from standmap.limits import refuse_above
+from standmap.mapping.areas import area_totals
 from standmap.mapping.chunk_store import ChunkStore
 from standmap.mapping.engine import write_maps
+from standmap.mapping.ground import polygon_hectares
+from standmap.mapping.joint import TILE, joint_draws
 from standmap.mapping.publish import Destination, publish
 from standmap.mapping.rasters import Raster, output_units
 from standmap.mapping.readers import ArrayReader, FileReader
@@ -29,7 +33,7 @@ from standmap.workflow.job import Work
 from standmap.workflow.stages.destination import destination
 from standmap.workflow.stages.models import request_of, sample_of
 
-_JOINT_TILE = 256
+_MOST_DRAWN_RASTERS = 2000
 
 
 def map_model(work: Work) -> Record:
@@ -52,8 +56,6 @@ def map_model(work: Work) -> Record:
 
 
 def map_draws(work: Work) -> Record:
-    from standmap.mapping.joint import joint_draws
-
     model, grid, read = _open(work)
     if not isinstance(model.fit, BayesianFit) or not model.mappable:
         return Record([f"No joint draws, because {_why_not_joint(model)}."])
@@ -61,6 +63,8 @@ def map_draws(work: Work) -> Record:
     count = min(wanted, model.fit.draw_count)
     if count < wanted:
         record.warnings.append(f"Only {count} joint draws were written. Raise maps.draws for more.")
+    files = count * len(model.outputs)
+    refuse_above(files, _MOST_DRAWN_RASTERS, "areas.draws", "rasters to write", "Ask for fewer.")
     rasters = [
         Raster(
             f"{stem}_draw{number:03}",
@@ -72,7 +76,7 @@ def map_draws(work: Work) -> Record:
         for number in range(1, count + 1)
         for output, stem in zip(model.outputs, distinct_names(model.outputs), strict=True)
     ]
-    store = ChunkStore(work.scratch / "chunks", grid, len(rasters), _JOINT_TILE)
+    store = ChunkStore(work.scratch / "chunks", grid, len(rasters), TILE)
     if store.missing():
         for rows, columns, values in joint_draws(
             model, grid, read.read_layers, request_of(work), work.site.seed, count, read.read_mapped
@@ -84,8 +88,6 @@ def map_draws(work: Work) -> Record:
 
 
 def total_areas(work: Work) -> Record:
-    from standmap.mapping.areas import area_totals
-
     (model, grid, read), config = _open(work), work.site.areas
     assert config is not None
     if not isinstance(model.fit, BayesianFit) or not model.mappable:
@@ -103,12 +105,22 @@ def total_areas(work: Work) -> Record:
         work.site.seed,
         work.threads,
         read.read_mapped,
+        plot_hectares=_plot_hectares(work, grid),
     )
     write_csv(totals.drop(columns="geometry"), table)
     with atomic_path(table.with_suffix(".gpkg")) as partial:
         totals.to_file(partial, layer="areas", promote_to_multi=True)
     notes = [*polygons.attrs.get("notes", []), *totals.attrs.get("notes", [])]
     return Record(notes, list(totals.attrs.get("warnings", [])))
+
+
+def _plot_hectares(work: Work, grid: Grid) -> float | None:
+    """The typical plot's area, if plots have one."""
+    outlines = read_plots(work.site.plots).footprints(grid.crs).outlines
+    if outlines is None:
+        return None
+    some = outlines.to_numpy()[:: max(1, len(outlines) // 200)]
+    return float(np.median(polygon_hectares(some, grid.crs))) or None
 
 
 def _open(work: Work) -> tuple[Model, Grid, FileReader]:

@@ -17,7 +17,7 @@ from standmap.sample import Sample
 from standmap.tables_out import write_csv
 from standmap.workflow import samples
 from standmap.workflow.job import Work
-from standmap.workflow.ownership import remove_stale
+from standmap.workflow.ownership import remove_job
 
 
 def request_of(work: Work) -> Request:
@@ -105,7 +105,9 @@ def compare(work: Work) -> Record:
                 f"{list_some(passed)} scored best, but cannot be mapped: a predictor is a plot "
                 "column with no raster."
             )
-        remove_stale(work.plan, work.plan.choosing(record.details["mapped"]))
+        chosen = {job.path for job in work.plan.choosing(record.details["mapped"])}
+        for path in work.plan.jobs.keys() - chosen:
+            remove_job(work.results, path)
     return record
 
 

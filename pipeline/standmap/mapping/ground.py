@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import geopandas
 import numpy as np
 import shapely
 from exactextract import exact_extract
@@ -73,8 +72,10 @@ def covered_shares(polygons: Any, rows: slice, columns: slice, cells: Integers) 
     numbers = np.full((rows.stop - rows.start, columns.stop - columns.start), -1, np.int32)
     numbers.flat[cells] = np.arange(len(cells))
     raster = NumPyRasterSource(numbers, *window_box(rows, columns).bounds, nodata=-1)
-    frame = geopandas.GeoDataFrame(geometry=polygons)
-    found = [each["properties"] for each in exact_extract(raster, frame, ["values", "coverage"])]
+    # Far vertices would be copied for every tile. The margin keeps cut edges out of the window.
+    near = shapely.clip_by_rect(polygons, *window_box(rows, columns).buffer(1).bounds)
+    features = [{"type": "Feature", "geometry": each.__geo_interface__} for each in near]
+    found = [each["properties"] for each in exact_extract(raster, features, ["values", "coverage"])]
     owners = np.repeat(np.arange(len(found)), [len(each["values"]) for each in found])
     places = np.concatenate([each["values"] for each in found]).astype(np.int64)
     shares = np.concatenate([each["coverage"] for each in found]).astype(float)

@@ -27,14 +27,15 @@ _FINEST = 32  # the highest frequency, as a multiple of the highest that the gri
 _POINTS_AT_ONCE = 4096
 
 
-def band_edges(extent: float, resolution: float, least_decay: float) -> Floats:
+def band_edges(extent: float, resolution: float, decays: Floats) -> Floats:
     """Frequency bands in radians per metre, as narrow as the longest distance needs at first."""
     step, resolved = np.pi / extent, np.pi / resolution
     growth = max(0.04, np.log(max(extent / resolution / 25, 1)) / 100)
-    edges = [0.0, 0.3 * min(least_decay, 1 / extent)]
+    edges = [0.0, 0.3 * min(float(decays.min()), 1 / extent)]
     while (edge := edges[-1]) < _FINEST * resolved:
-        wide = 0.4 * edge
-        edges.append(edge + (wide if edge > resolved else min(wide, max(step, growth * edge))))
+        # Where little variance is left, and the grid cannot resolve it, wide bands will do.
+        faint = edge > max(resolved, 4 * decays.max())
+        edges.append(edge + min(0.4 * edge, np.inf if faint else max(step, growth * edge)))
     return np.array(edges)
 
 
@@ -101,7 +102,7 @@ class Simulator:
             band_edges(
                 float(np.ptp(np.vstack([corners, field.support]), axis=0).max()),
                 grid.resolution,
-                float(field.decay.min()),
+                field.decay,
             )
             for field in fields
         ]

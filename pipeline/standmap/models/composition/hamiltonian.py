@@ -102,7 +102,7 @@ class HamiltonianChain:
         self._renewals = {round(share * warmup) for share in _RENEWALS}
         if state is None:
             alpha, log_sigma = posterior.start(rng)
-            log_step = np.log(0.5 * alpha.size**-0.25)
+            log_step = np.log(0.9 * alpha.size**-0.25)
             self.state = {"alpha": alpha, "log_sigma": log_sigma, "log_step": log_step}
             self._accumulate()
             self._renew()

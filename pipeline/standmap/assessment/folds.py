@@ -60,7 +60,7 @@ def _plain(column: pd.Series) -> np.ndarray:
 
 
 def _holdout(column: pd.Series) -> Folds:
-    flags = pd.Series(_plain(column), index=column.index).str.lower()
+    flags = pd.Series([label.lower() for label in _plain(column)], column.index, object)
     if (wrong := ~flags.isin(_HELD + _KEPT)).any():
         raise StandmapError(
             f"validation.holdout: '{column.name}' must be 0 or 1, but is "

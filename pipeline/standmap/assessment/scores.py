@@ -19,12 +19,13 @@ def crps(draws: Floats, observed: Floats) -> Floats:
     One draw is a point forecast, whose score is its absolute error.
     """
     count = len(draws)
-    errors = np.subtract(draws.T, observed[:, None], order="C", dtype=np.float64)
+    dtype = np.result_type(draws, np.float32)  # float32 draws sort twice as fast as they are
+    errors = np.subtract(draws.T, observed[:, None], order="C", dtype=dtype)
     if count == 1:
         return np.abs(errors[:, 0])
     errors.sort(axis=1)
     weights = (2 * np.arange(count) - (count - 1)) / (count * (count - 1))
-    spread = np.einsum("pd,d->p", errors, weights)
+    spread = np.einsum("pd,d->p", errors, weights.astype(dtype))
     return np.abs(errors, out=errors).mean(axis=1) - spread
 
 

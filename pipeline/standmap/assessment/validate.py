@@ -153,14 +153,14 @@ class _Run:
                 try:
                     converged, fit_warnings, predictor_warnings = self._fold(int(number))
                 except StandmapError as error:
-                    raise StandmapError(f"Without validation fold {label}: {error}") from error
+                    raise StandmapError(f"In validation fold {label}: {error}") from error
                 unconverged += [] if converged else [label]
                 inexact += [f"In validation fold {label}: {text}" for text in predictor_warnings]
                 for text in fit_warnings:
                     remarks.setdefault(text, []).append(label)
                 advance(1)
         notes = [
-            f"Without validation fold {list_some(labels, 3)}: {text}"
+            f"In validation fold {list_some(labels, 3)}: {text}"
             for text, labels in list(remarks.items())[:_MOST_FOLD_NOTES]
         ]
         warnings = inexact[:1]

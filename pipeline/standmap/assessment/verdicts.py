@@ -56,7 +56,7 @@ def _coverage_warnings(name: str, coverage: float, transform: Floats, level: flo
     if np.isnan(coverage):
         return []
     found = (
-        f"{level * 100:g}% intervals for '{name}' held {coverage:.0%} of {count:,} held-out plots"
+        f"{level * 100:g}% intervals for '{name}' held {coverage:.1%} of {count:,} held-out plots"
     )
     too_few = bdtr(round(coverage * count), count, level) < _SURPRISE
     if too_few and coverage < level - _LEAST_SHORTFALL:

@@ -79,7 +79,12 @@ class Design:
                 values[name] = as_labels(columns[name])
                 usable &= pd.Index(values[name], dtype=object).isin(self.levels[name])
                 continue
-            values[name] = np.asarray(columns[name], dtype=np.float64)
+            try:
+                values[name] = np.asarray(columns[name], dtype=np.float64)
+            except (TypeError, ValueError) as error:
+                raise StandmapError(
+                    f"'{name}' holds numbers at the plots, so it must here too ({error})."
+                ) from None
             if name in self.levels:
                 usable &= np.isin(values[name], self.levels[name])
             else:

@@ -50,7 +50,7 @@ def _axes(chart: Chart, across: str, up: str, left: float = 0.17) -> Iterator[Ax
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         figure = Figure(figsize=(4.2, 3.7), dpi=140)
         canvas = FigureCanvasAgg(figure)
-        axes = figure.add_axes((left, 0.14, 0.96 - left, 0.81), xlabel=across, ylabel=up)
+        axes = figure.add_axes((left, 0.14, 0.94 - left, 0.81), xlabel=across, ylabel=up)
         axes.locator_params(nbins=5)
         yield axes
         canvas.draw()

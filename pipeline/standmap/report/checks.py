@@ -1,10 +1,12 @@
 """The charts that show whether a group of rival models can be believed."""
 
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 
 from standmap.arrays import Floats
-from standmap.covariates.pca import Components
+from standmap.covariates.pca import Components, fit_components
 from standmap.errors import StandmapError
 from standmap.models.training import prepare_training
 from standmap.report import charts
@@ -110,11 +112,14 @@ def _variogram(coordinates: Floats, values: Floats, reach: float) -> Curve | Non
 
 
 def pca_charts(site: SiteRun) -> list[Chart]:
-    """Each key's components, as the leading model that uses them has them."""
+    """Each key's components, as the leading model that uses them has them, or else of all plots."""
     if site.sample is None or not site.sample.pca:
         return []
     found: dict[str, Components] = {}
     for run in (run for group in site.groups for run in group.runs):
         if len(found) < len(site.sample.pca):
             found = {group.key: group for group in run.outline[0].components} | found
+    for key in site.sample.pca:
+        with suppress(StandmapError):  # the run has said why
+            found[key] = found.get(key) or fit_components(site.sample, key)
     return [chart for group in found.values() for chart in charts.component_charts(group)]

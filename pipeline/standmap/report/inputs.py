@@ -57,11 +57,7 @@ def layer_table(sample: Sample | None) -> Table | None:
 def left_out_table(site: SiteRun) -> Table | None:
     """Ids by the reason that they were left out, and what they were left out of."""
     sources = [("everything", record) for record in site.records.values()]
-    sources += [
-        (f"points of {run.name}" if stage == "points" else run.name, record)
-        for run in site.runs
-        for stage, record in run.records.items()
-    ]
+    sources += [(run.name, record) for run in site.runs for record in run.records.values()]
     grouped: dict[tuple[str, tuple[str, ...]], dict[str, None]] = {}
     for title, record in sources:
         by_reason: dict[str, list[str]] = {}

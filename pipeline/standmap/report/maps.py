@@ -15,7 +15,6 @@ from standmap.arrays import Floats
 from standmap.grid import metres_per_unit
 from standmap.mapping.styles import AMOUNT, DIVERGING, SPREAD, class_colours
 from standmap.report.gather import ModelRun
-from standmap.report.opening import extrapolated_share
 from standmap.report.pictures import png_uri
 from standmap.report.wording import number, percent, with_units
 from standmap.sample import Sample
@@ -88,7 +87,8 @@ class Atlas:
                 legend = list(zip(names, class_colours(len(names)), strict=True))
                 maps.main.insert(0, self._draw_codes(raster, "Most probable class", legend, 1))
             elif statistic == "extrapolation":
-                if share := extrapolated_share(run):
+                counts = run.details("map")
+                if share := counts["extrapolated"] / max(counts["cells"], 1):
                     title = f"Extrapolation: {percent(share, 1)} of the map"
                     maps.other.append(self._draw_codes(raster, title, _EXTRAPOLATION, 0))
             elif output is None:

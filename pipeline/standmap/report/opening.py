@@ -3,12 +3,13 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from standmap.errors import list_some
 from standmap.report.gather import Group, ModelRun, SiteRun
 from standmap.report.wording import counted, describe_model, is_missing, number, percent, span
 from standmap.results import Record
 
-MUCH_EXTRAPOLATION = 0.1
 WHOLE_SITE = "(site)"
 _FAILED = {
     "fit": "could not be fitted",
@@ -62,6 +63,8 @@ def headline(site: SiteRun, group: Group) -> Headline:
     else:
         basis += f"It was tested by {run.validation['scheme']}"
         basis += f", and chosen from {rivals} models." if rivals > 1 else "."
+        if rivals > 1 and _is_close(run, group.runs[1]):
+            basis += f" Its lead over {group.runs[1].name} is small enough to be chance."
     level = site.site.maps.level
     figures = [
         (
@@ -71,6 +74,16 @@ def headline(site: SiteRun, group: Group) -> Headline:
         for row in rows
     ]
     return Headline(group.title, run.name, describe_model(run.config), basis, figures)
+
+
+def _is_close(first: ModelRun, second: ModelRun) -> bool:
+    """Whether the plots' paired losses differ by under two standard errors, for every response."""
+    for response, own in first.validation["losses"].items():
+        losses = np.array([own, second.validation["losses"][response]], dtype=np.float64)
+        gaps = np.diff(losses[:, ~np.isnan(losses).any(axis=0)], axis=0)[0]
+        if len(gaps) > 1 and abs(gaps.mean()) > 2 * gaps.std(ddof=1) / np.sqrt(len(gaps)):
+            return False
+    return True
 
 
 def _response_figures(run: ModelRun, row: dict[str, Any], level: float) -> list[Figure]:
@@ -136,7 +149,7 @@ def _class_figures(run: ModelRun, row: dict[str, Any]) -> list[Figure]:
 
 
 def alerts(site: SiteRun) -> list[Alert]:
-    """Each warning once: failures and unconverged fits first, then those on chosen models."""
+    """Each warning once. Failures and unconverged fits lead, and unchosen models come last."""
     found: dict[str, Alert] = {}
 
     def add(about: str, text: str, grave: bool = False) -> None:
@@ -144,45 +157,28 @@ def alerts(site: SiteRun) -> list[Alert]:
         if about not in alert.about:
             alert.about.append(about)
 
-    chosen = {group.chosen.name for group in site.groups}
     for title, record in site.records.items():
         if record.error:
             add(title, record.error, grave=True)
-        for text in _record_warnings(record, "plot"):
+        for text in _record_warnings(record):
             add(title, text)
-    for run in sorted(site.runs, key=lambda run: run.name not in chosen):
+    for run in site.runs:
         if "fit" not in run.records:
             add(run.name, "It has not been fitted yet. Run the site again.", grave=True)
         for stage, record in run.records.items():
             if record.error and (stage == "fit" or "blocked_by" not in record.details):
                 add(run.name, f"It {_FAILED[stage]}: {record.error}", grave=True)
-            for text in _record_warnings(record, "point" if stage == "points" else "plot"):
+            for text in _record_warnings(record):
                 add(run.name, text)
-        if beyond := _extrapolation_warning(run):
-            add(run.name, beyond)
-    return sorted(found.values(), key=lambda alert: not alert.grave)
+    rivals = {run.name for group in site.groups for run in group.runs[1:]}
+    return sorted(found.values(), key=lambda alert: (set(alert.about) <= rivals, not alert.grave))
 
 
-def _record_warnings(record: Record, noun: str) -> list[str]:
-    if not record.left_out or any("left out" in text and noun in text for text in record.warnings):
+def _record_warnings(record: Record) -> list[str]:
+    if not record.left_out:
         return record.warnings
-    count = counted(len(record.left_out), noun)
+    count = counted(len(record.left_out), "plot")
     return [
         *record.warnings,
         f"{count} left out: {list_some(record.left_out)}. See Inputs for why.",
     ]
-
-
-def extrapolated_share(run: ModelRun) -> float:
-    details = run.details("map")
-    return details.get("extrapolated", 0) / max(details.get("cells", 0), 1)
-
-
-def _extrapolation_warning(run: ModelRun) -> str | None:
-    share = extrapolated_share(run)
-    if share < MUCH_EXTRAPOLATION or any("xtrapolat" in t for t in run.records["map"].warnings):
-        return None
-    return (
-        f"Much extrapolation: in {percent(share)} of the map a predictor lies outside its range at "
-        "the plots. No plot has tested the model there; extrapolation.tif shows where."
-    )

@@ -1,7 +1,7 @@
 """The report's tables, as text ready for the page."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,12 @@ _MOST_PARAMETERS = 200
 _MOST_TRACES = 60
 _MOST_AREA_ROWS = 200
 _MOST_CLASSES = 15
+_MEANINGS = {
+    "beta": "beta is a term's effect, on the model's own scale.",
+    "sigma2": "sigma2 is the variance of a spatial pattern.",
+    "tau2": "tau2 is the variance from plot to plot that has no pattern.",
+    "range": "range is the distance in metres at which correlation has all but gone.",
+}
 _CRITERIA = {
     "dic": "DIC",
     "pd": "pD",
@@ -49,7 +55,7 @@ class Table:
     rows: list[Row]
     labels: int = 1
     caption: str = ""
-    style: str = field(default="", kw_only=True)
+    style: str = ""
 
     @property
     def has_traces(self) -> bool:
@@ -71,8 +77,8 @@ def score_tables(site: SiteRun, group: Group) -> list[Table]:
             if found
         ]
         caption = (
-            "From the fit to all plots; lower is better, except that pD counts effective "
-            "parameters. Compare them only within a family, on one transform and the same plots."
+            "From the fit to all plots; lower is better. Compare them only within a family, on one "
+            "transform and the same plots." + " pD counts effective parameters." * ("pd" in names)
         )
         header = ["Model", *(_CRITERIA[name] for name in names)]
         tables.append(Table(f"Fit criteria: {group.title}", header, body, 1, caption))
@@ -189,11 +195,10 @@ def parameter_table(run: ModelRun, traces: bool) -> Table | None:
         trace = trace_lines(draws[name]) if name in draws and name in traced else ()
         rows.append(Row(cells, "poor" if row["poor"] else "", trace=trace))
     header = ["Parameter", "Estimate", "SD", "95% interval"] + ["ESS", "R-hat"] * sampled
-    caption = (
-        "Coefficients are on the model's own scale, for one standard deviation of a predictor."
-        if run.config.standardize and run.config.predictors
-        else ""
-    )
+    stems = set(table["parameter"].str.partition("[")[0])
+    caption = " ".join(text for stem, text in _MEANINGS.items() if stem in stems)
+    if "beta" in stems and run.config.standardize and run.config.predictors:
+        caption += " Predictors are counted in standard deviations, and categories as 0 or 1."
     caption += " Well-mixed chains overlap, and show no trend." if draws else ""
     if len(table) > len(rows):
         caption += f" {len(rows)} of {len(table):,} are shown; parameters.csv has them all."

@@ -14,11 +14,11 @@ _FAMILIES = {
     "composition": "a Bayesian model of each cell's share of taxa",
     "hurdle": "a Bayesian model of presence times amount",
     "linear": "a least-squares regression",
-    "kriging": "kriging",
+    "kriging": "a kriging model",
     "lattice": "a correlation model on the plots' lattice",
     "lattice_zero_inflated": "a zero-inflated model on the plots' lattice",
-    "knn": "nearest-neighbour imputation",
-    "msn": "most-similar-neighbour imputation",
+    "knn": "a nearest-neighbour imputation",
+    "msn": "a most-similar-neighbour imputation",
 }
 _SCALES = {"sqrt": "square-root", "log": "log", "lognormal3": "shifted log"}
 
@@ -46,7 +46,11 @@ def fixed(value: Any, decimals: int = 0) -> str:
 
 
 def percent(value: Any, decimals: int = 0) -> str:
-    return BLANK if is_missing(value) else f"{fixed(100 * value, decimals)}%"
+    """A share, with one more decimal where rounding would make it all or nothing."""
+    if is_missing(value):
+        return BLANK
+    misleading = 0 < value < 1 and round(100 * value, decimals) in (0, 100)
+    return f"{fixed(100 * value, decimals + misleading)}%"
 
 
 def span(lower: Any, upper: Any) -> str:
@@ -61,11 +65,15 @@ def with_units(name: str, units: str) -> str:
     return f"{name} ({units})" if units else name
 
 
+def _listed(names: list[str]) -> str:
+    return f"{', '.join(names[:-1])} and {names[-1]}" if 1 < len(names) <= 8 else list_some(names)
+
+
 def describe_model(config: ModelConfig) -> str:
     """Such as 'a Bayesian regression using elev, on the log scale, with ...'."""
     text = _FAMILIES.get(config.family, f"a {config.family} model")
     if names := predictor_names(config):
-        text += f" using {list_some(names)}"
+        text += f" using {_listed(names)}"
     transform = getattr(config, "transform", None)
     if isinstance(transform, str) and transform in _SCALES:
         text += f", on the {_SCALES[transform]} scale"
@@ -75,5 +83,5 @@ def describe_model(config: ModelConfig) -> str:
     if varying == ["intercept"]:
         return f"{text}, with an intercept that varies in space"
     if varying:
-        return f"{text}, with spatially varying coefficients for {list_some(varying)}"
+        return f"{text}, with spatially varying coefficients for {_listed(varying)}"
     return text if varying is None else f"{text}, with no spatial term"

@@ -1,0 +1,207 @@
+"""The report of a small simulated site whose names would break a careless page."""
+
+import base64
+import html
+import io
+import json
+import os
+import re
+import shutil
+import subprocess
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pytest
+import rasterio
+import shapely
+from affine import Affine
+from PIL import Image
+
+from standmap.config.load import parse_site
+from standmap.report import wording
+from standmap.report.gather import gather
+from standmap.report.maps import Atlas
+from standmap.report.page import write_report
+from standmap.results import Results
+from standmap.workflow.job import run_job
+from standmap.workflow.planning import plan_run
+from standmap.workflow.survey import survey_site
+
+MARKUP = "<img src=x onerror=alert(1)>"
+RESPONSE = "agb $\\x$ <b>"
+WEST, NORTH = 500_000, 4_900_000
+
+
+def write_inputs(folder):
+    rng = np.random.default_rng(0)
+    rows, columns = np.indices((40, 60))
+    bands = np.stack([columns + rng.normal(0, 1, rows.shape), 2 * columns + np.sin(rows / 3) * 5])
+    with rasterio.open(
+        folder / "canopy.tif", "w", "GTiff", 60, 40, 2, "EPSG:32619",
+        Affine(50, 0, WEST, 0, -50, NORTH), "float32",
+    ) as raster:  # fmt: skip
+        raster.write(bands)
+    row, column = rng.uniform(0, 40, 80), rng.uniform(0, 45, 80)
+    column[0] = -10
+    plots = {
+        "id": [MARKUP, "=1+1", *range(78)],
+        "x": WEST + 50 * column,
+        "y": NORTH - 50 * row,
+        RESPONSE: 100 + 3 * column + 30 * np.sin(row / 5) + rng.normal(0, 8, 80),
+        "kind": np.array(["<i>fir", "oak", "ash"])[
+            np.digitize(row + rng.normal(0, 3, 80), [13, 26])
+        ],
+        "test": np.arange(80) % 2,
+    }
+    pd.DataFrame(plots).to_csv(folder / "plots.csv", index=False)
+    stand = shapely.box(WEST, NORTH - 1000, WEST + 1000, NORTH)
+    gpd.GeoDataFrame({"stand": ["<u>north"]}, geometry=[stand], crs=32619).to_file(
+        folder / "stands.gpkg"
+    )
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("site")
+    write_inputs(folder)
+    shared = {"response": RESPONSE, "predictors": ["canopy"], "units": "Mg/ha"}
+    keys = {
+        "name": "<script>alert(1)",
+        "plots": {"path": "plots.csv", "crs": "EPSG:32619"},
+        "grid": {"like": "canopy.tif"},
+        "covariates": {"canopy": {"kind": "raster", "path": "canopy.tif", "pca": 1}},
+        "models": {
+            "line": {"family": "linear", **shared},
+            "spatial": shared,
+            "types": {"family": "knn", "response": "kind"},
+            "broken": {"family": "linear", "response": "test", "transform": "log"},
+        },
+        "validation": {"holdout": "test"},
+        "maps": {"draws": 50},
+        "areas": {"path": "stands.gpkg", "id": "stand"},
+    }
+    site, results = parse_site(keys, folder), Results(folder / "results")
+    plan = plan_run(site, results, survey_site(site, results))
+    for job in plan.jobs.values():
+        run_job(plan, job, 1, isolate=False)
+    return site, results
+
+
+@pytest.fixture(scope="module")
+def page(run):
+    return run[1].report.read_text(encoding="utf-8")
+
+
+def section(page, name):
+    markup = re.search(rf'<section id="{name}">(.*?)</section>', page, re.DOTALL)[1]
+    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", markup)).split())
+
+
+def test_it_opens_with_the_chosen_model_and_its_scores(run, page):
+    scores = pd.read_csv(run[1].scores).set_index("model")
+    summary = section(page, "summary")
+    assert summary.startswith(f"For {RESPONSE}, the chosen model is spatial")
+    assert f"{scores.loc['spatial', 'rmspe']:#.3g} Mg/ha typical error" in summary
+    assert f"{scores.loc['types', 'zero_one']:.0%} of held-out plots" in summary
+    assert f"{scores.loc['line', 'crps']:#.4g}" in section(page, "comparison")
+
+
+def test_warnings_begin_with_failures_and_name_what_is_missing(page):
+    warnings = section(page, "warnings")
+    assert warnings.startswith("Warnings broken It could not be fitted")
+    assert f"1 plot left out: {MARKUP}" in warnings
+    assert warnings.count("a predictor lies outside its range") == 1
+    assert f"no value for canopy {MARKUP}" in section(page, "inputs")
+
+
+def test_every_part_is_there(run, page):
+    assert re.findall(r'<section id="(\w+)"', page) == [
+        *("summary", "warnings", "maps", "comparison", "checks", "components", "parameters"),
+        *("coefficients", "confusion", "areas", "inputs"),
+    ]
+    assert "beta[canopy_pc1]" in section(page, "parameters") and "<polyline" in page
+    assert "<i>fir" in section(page, "confusion")
+    total = pd.read_csv(run[1].areas("spatial")).set_index("id").loc["<u>north", "total"]
+    assert re.search(f"<u>north .* {total:,.0f} ", section(page, "areas"))
+
+
+def test_users_text_stays_text_and_nothing_is_fetched(page):
+    assert not any(tag in page for tag in (MARKUP, "<script", "<i>fir", "<u>", RESPONSE))
+    assert all(
+        link.startswith(("#", "data:")) for link in re.findall(r'(?:src|href)="(.*?)"', page)
+    )
+
+
+def test_a_map_has_its_pixels_plots_and_scale_bar_in_the_right_places(run):
+    site = gather(*run)
+    mean = Atlas(run[1].folder, site.sample, 0.95).draw_model(site.runs[0]).main[0]
+    frame = mean.frame
+    assert (frame.width, frame.height, frame.bar, frame.bar_label) == (1000, 666.7, 166.7, "500 m")
+    dots = np.array(re.findall(r"M(\d+) (\d+)", frame.dots), dtype=float)
+    assert dots == pytest.approx((site.sample.coordinates[1:] - [WEST, NORTH]) / [3, -3], abs=0.51)
+    shades = np.asarray(Image.open(io.BytesIO(base64.b64decode(mean.image.partition(",")[2]))))
+    with rasterio.open(run[1].folder / site.runs[0].rasters[0]["file"]) as raster:
+        assert np.corrcoef(shades.ravel(), raster.read(1).ravel())[0, 1] > 0.999
+
+
+def test_without_validation_or_results_it_says_so(run, tmp_path):
+    site, results = run
+    assert "has not been fitted yet" in write_report(site, tmp_path).read_text(encoding="utf-8")
+    shutil.copytree(results.folder, tmp_path / "copy")
+    unvalidated = site.model_copy(update={"validation": None})
+    page = write_report(unvalidated, tmp_path / "copy").read_text(encoding="utf-8")
+    assert "how well it predicts is unknown" in page and "CRPS" not in page
+
+
+@pytest.mark.parametrize(
+    ("value", "text"),
+    [(1234567.8, "1,234,568"), (0.099996, "0.100"), (3e-6, "3.00e\u221206"), (np.nan, "\u2013")],
+)
+def test_numbers(value, text):
+    assert wording.number(value) == text
+
+
+INSPECTION = """<script>
+addEventListener("load", async () => {
+  document.querySelectorAll("details").forEach(part => part.open = true);
+  const widths = [];
+  for (const picture of document.querySelectorAll("img, image")) {
+    const copy = new Image();
+    await new Promise(done => {
+      copy.onload = copy.onerror = done;
+      copy.src = picture.getAttribute("src") || picture.getAttribute("href");
+    });
+    widths.push(Math.min(copy.naturalWidth, picture.getBoundingClientRect().width));
+  }
+  document.body.textContent = JSON.stringify({
+    widths,
+    title: document.querySelector("h1").textContent,
+    overflow: document.documentElement.scrollWidth - innerWidth,
+    warningsTop: document.querySelector("#warnings").offsetTop,
+    deadLinks: [...document.links].filter(link => !document.querySelector(link.hash)).length,
+  });
+});
+</script>"""
+
+
+def test_in_a_browser(page, tmp_path):
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    if chromium is None:
+        pytest.skip("chromium is not installed")
+    # The page forbids scripts, so the copy that is inspected allows one.
+    allowed = page.replace("default-src 'none';", "default-src 'none'; script-src 'unsafe-inline';")
+    (tmp_path / "report.html").write_text(allowed + INSPECTION, encoding="utf-8")
+    as_root = hasattr(os, "geteuid") and os.geteuid() == 0
+    command = [
+        *(chromium, "--headless", "--disable-gpu", "--disable-quic", "--no-first-run"),
+        *("--disable-background-networking", "--disable-component-update", "--disable-sync"),
+        *(["--no-sandbox"] if as_root else []),
+        *(f"--user-data-dir={tmp_path / 'profile'}", "--window-size=1200,900"),
+        *("--virtual-time-budget=20000", "--dump-dom", (tmp_path / "report.html").as_uri()),
+    ]
+    dom = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout
+    seen = json.loads(html.unescape(re.search(r"<body>(.*)</body>", dom, re.DOTALL)[1]))
+    assert seen["title"] == "<script>alert(1)"
+    assert len(seen["widths"]) > 15 and min(seen["widths"]) >= 60
+    assert seen["overflow"] <= 0 and seen["deadLinks"] == 0 and seen["warningsTop"] < 900

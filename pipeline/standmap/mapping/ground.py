@@ -74,6 +74,7 @@ def covered_shares(polygons: Any, rows: slice, columns: slice, cells: Integers) 
     raster = NumPyRasterSource(numbers, *window_box(rows, columns).bounds, nodata=-1)
     # Far vertices would be copied for every tile. The margin keeps cut edges out of the window.
     near = shapely.clip_by_rect(polygons, *window_box(rows, columns).buffer(1).bounds)
+    near[shapely.is_empty(near)] = shapely.box(-2, 1, -1, 2)  # exactextract fails on an empty one
     features = [{"type": "Feature", "geometry": each.__geo_interface__} for each in near]
     found = [each["properties"] for each in exact_extract(raster, features, ["values", "coverage"])]
     owners = np.repeat(np.arange(len(found)), [len(each["values"]) for each in found])

@@ -1,0 +1,256 @@
+from collections import defaultdict
+from dataclasses import replace
+from types import SimpleNamespace
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pytest
+import rasterio
+import shapely
+from affine import Affine
+from exactextract import exact_extract
+from scipy import special, stats
+from scipy.spatial.distance import cdist
+from small_site import run_here
+
+from standmap.config.load import parse_model
+from standmap.errors import StandmapError
+from standmap.grid import Grid
+from standmap.mapping import joint
+from standmap.mapping.areas import area_totals
+from standmap.models.family import FitContext, Request
+from standmap.models.model import fit_model
+from standmap.sample import Layer, Sample
+
+
+def site_of(side, cell, plots, rng):
+    """Square cells in local metres, a covariate, and plots at some cells' centres."""
+    grid = Grid((side, side), Affine(cell, 0, 0, 0, -cell, side * cell), None)
+    rows, columns = np.divmod(np.arange(side**2), side)
+    elev = (np.sin(5 * rows / side) + columns / side).astype("f4")
+    centres, chosen = grid.centres(rows, columns), rng.choice(side**2, plots, replace=False)
+
+    def fit(response, draws=200, **keys):
+        table = pd.DataFrame({"y": response, "elev": elev[chosen].astype(float)})
+        sample = Sample(table, centres[chosen], layers=(Layer("elev", "elev"),), grid=grid)
+        config = parse_model({"response": "y", "predictors": ["elev"], "chains": 2} | keys)
+        context = FitContext(seed=int(rng.integers(2**31)), draws=draws)
+        return fit_model(config, sample, context), sample
+
+    def read(rows, columns):
+        return {"elev": elev.reshape(side, side)[rows, columns]}
+
+    return SimpleNamespace(grid=grid, elev=elev, centres=centres, chosen=chosen, fit=fit, read=read)
+
+
+def totals(site, fitted, polygons, request=None, threads=1, **options):
+    frame = gpd.GeoDataFrame(geometry=list(polygons.values()), index=list(polygons))
+    model, sample = fitted
+    arguments = model, site.grid, site.read, frame, sample, request or Request(), 1, threads
+    return area_totals(*arguments, **options).set_index("id")
+
+
+def mean_raster(site, model):
+    locations, _ = model.locate(site.centres, {"elev": site.elev})
+    return model.predictor_for(locations, Request()).summarize(locations).values[0]
+
+
+@pytest.fixture(scope="module")
+def spatial():
+    """Wider than a tile, so that polygons span several."""
+    rng = np.random.default_rng(0)
+    site = site_of(270, 10, 60, rng)
+    wave = np.sin(site.centres[site.chosen, 0] / 300)
+    root = 10 + 2 * site.elev[site.chosen] + 2 * wave + rng.normal(0, 0.5, 60)
+    return site, site.fit(root**2, draws=20, transform="sqrt")
+
+
+@pytest.fixture(scope="module")
+def regression():
+    rng = np.random.default_rng(1)
+    site = site_of(12, 100, 40, rng)
+    response = 100 + 10 * site.elev[site.chosen] + rng.normal(0, 8, 40)
+    return site, site.fit(response, draws=4000, varying=[], priors={"tau2": (2, 50)})
+
+
+def test_partial_overlapping_masked_and_absent_polygons(spatial):
+    site, fitted = spatial
+    mask = np.ones(site.grid.shape, bool)
+    mask[:, :50] = False
+    polygons = {
+        "circle": shapely.Point(2500, 200).buffer(123),
+        "overlap": shapely.box(2405, 105, 2695, 333),
+        "speck": shapely.box(1001, 1001, 1002, 1002),
+        "half": shapely.box(400, 0, 600, 1000),
+        "masked": shapely.box(0, 0, 500, 100),
+        "away": shapely.box(9000, 0, 9100, 100),
+        "(site)": shapely.box(-50, -50, 3000, 3000),
+    }
+    table = totals(site, fitted, polygons, read_mapped=lambda rows, columns: mask[rows, columns])
+    mean, (x, y) = mean_raster(site, fitted[0])[0], site.centres.T
+    cells, sample = shapely.box(x - 5, y - 5, x + 5, y + 5), fitted[1]
+    for name in ("circle", "overlap", "speck", "half"):
+        near, row = shapely.intersects(cells, polygons[name]) & mask.ravel(), table.loc[name]
+        hectares = shapely.area(shapely.intersection(cells[near], polygons[name])) / 1e4
+        assert row.area_ha == pytest.approx(hectares.sum(), rel=1e-5)
+        assert row.total == pytest.approx(hectares @ mean[near], rel=1e-3)
+        assert row.total_lower < row.total < row.total_upper
+        assert row.polygon_ha == pytest.approx(polygons[name].area / 1e4)
+    everything, whole = table.loc["(site)"], table.loc["((site))"]
+    for column in ("area_ha", "total", "sd", "total_lower", "total_upper"):
+        assert whole[column] == pytest.approx(everything[column], rel=1e-6)
+    assert (everything.plots, whole.plots) == (60, np.sum(sample.coordinates[:, 0] > 500))
+    assert everything.plot_mean == pytest.approx(sample.table.y.mean())
+    assert everything.plot_se == pytest.approx(sample.table.y.sem())
+    assert table.loc[["masked", "away"], "total"].isna().all()
+    unmapped, partly = table.attrs["warnings"]
+    assert "masked, away" in unmapped and "half (50%)" in partly
+
+
+def test_totals_are_sums_of_the_joint_draws_whatever_the_threads(spatial):
+    site, fitted = spatial
+    request, stand = Request(level=0.8, target="mean"), shapely.box(2400, 0, 2700, 300)
+    surfaces = np.empty((20, *site.grid.shape))
+    for rows, columns, values in joint.joint_draws(fitted[0], site.grid, site.read, request, 1, 20):
+        surfaces[:, rows, columns] = values[:, 0]
+    means = surfaces[:, -30:, -30:].mean(axis=(1, 2))
+    row = totals(site, fitted, {"a": stand}, request).loc["a"]
+    assert row.sd == pytest.approx(means.std(ddof=1), rel=1e-4)
+    np.testing.assert_allclose(
+        [row.lower, row.upper], np.quantile(means, [0.1, 0.9], method="weibull"), 1e-5
+    )
+    pd.testing.assert_frame_equal(
+        totals(site, fitted, {"a": stand}),
+        totals(site, fitted, {"a": stand}, threads=3),
+        check_exact=True,
+    )
+
+
+@pytest.mark.parametrize(
+    ("plot_hectares", "target"), [(None, "plot"), (0.05, "plot"), (4, "plot"), (None, "mean")]
+)
+def test_a_regression_has_student_intervals_that_narrow_with_area(
+    regression, plot_hectares, target
+):
+    site, fitted = regression
+    design = np.column_stack([np.ones(144), site.elev])
+    plots = design[site.chosen]
+    beta, squares, *_ = np.linalg.lstsq(plots, fitted[1].table.y)
+    freedom = 40 - 2 + 2 * 2
+    variance = (squares[0] + 2 * 50) / freedom
+    sides = {"speck": 10, "cell": 100, "stand": 400, "all": 1200}
+    polygons = {name: shapely.box(0, 0, side, side) for name, side in sides.items()}
+    table = totals(site, fitted, polygons, Request(target=target), plot_hectares=plot_hectares)
+    for name, side in sides.items():
+        terms = design[site.centres.max(axis=1) < max(side, 100)].mean(axis=0)
+        scatter = min((plot_hectares or 1) * 1e4 / side**2, 1) * (target == "plot")
+        spread = variance * (terms @ np.linalg.solve(plots.T @ plots, terms) + scatter)
+        exact, row = stats.t(freedom, terms @ beta, np.sqrt(spread)), table.loc[name]
+        assert row.sd == pytest.approx(exact.std(), rel=0.04)
+        np.testing.assert_allclose([row.lower, row.upper], exact.interval(0.95), atol=0.15 * row.sd)
+
+
+def test_draws_that_do_not_average_to_the_map_are_reported(regression, monkeypatch):
+    site, fitted = regression
+    family = type(fitted[0].fit)
+    respond = family.respond
+    monkeypatch.setattr(family, "respond", lambda *arguments: 1.03 * respond(*arguments))
+    assert "do not average" in totals(site, fitted, {}).attrs["warnings"][0]
+
+
+def test_classes_share_out_the_area():
+    rng = np.random.default_rng(2)
+    site = site_of(12, 100, 80, rng)
+    labels = np.array(["Ash", "Fir", "Oak"])[rng.integers(3, size=80)]
+    fitted = site.fit(labels, draws=1000, family="multinomial", varying=[], samples=500)
+    table = totals(site, fitted, {"cell": shapely.box(0, 0, 100, 100)})
+    cell, whole = table.loc["cell"], table.loc["(site)"]
+    assert whole.total.sum() == pytest.approx(144, rel=1e-5)
+    np.testing.assert_allclose(whole.plot_mean, pd.get_dummies(labels).mean())
+    # One plot is wholly of one class.
+    np.testing.assert_allclose(cell.sd, np.sqrt(cell["mean"] * (1 - cell["mean"])), rtol=0.08)
+    np.testing.assert_allclose(whole.sd, np.sqrt(2 / 9 * (1 / 80 + 1 / 144)), rtol=0.15)
+
+
+def test_composition_gives_shares_of_the_trees():
+    site = site_of(3, 1000, 9, np.random.default_rng(3))
+    counts = pd.DataFrame({"Ash": np.arange(20.0, 65, 5), "Oak": 60.0})
+    sample = Sample(counts, site.centres, grid=site.grid)
+    keys = {"family": "composition", "response": ["Ash", "Oak"], "chains": 2, "samples": 100}
+    fitted = fit_model(parse_model(keys), sample, FitContext()), sample
+    ash = totals(site, fitted, {}).iloc[0]
+    assert ash.plot_mean == pytest.approx(360 / 900)
+    assert ash["mean"] == pytest.approx(np.mean(counts.Ash / (counts.Ash + 60)), abs=0.01)
+    assert ash.sd == pytest.approx(np.sqrt(0.24 / 900), rel=0.25)
+
+
+def test_what_cannot_be_totalled_is_refused(regression):
+    site, fitted = regression
+    with pytest.raises(StandmapError, match="No cell of the grid is mapped"):
+        totals(site, fitted, {}, read_mapped=lambda rows, columns: np.zeros((12, 12), bool))
+    with pytest.raises(StandmapError, match="Bayesian family"):
+        totals(site, (replace(fitted[0], fit=None), fitted[1]), {})
+
+
+def coverage(family, sites):
+    """Each simulated site has a true value in every 30 m cell, and 60 plots of a cell each.
+
+    Plots are new measurements, with noise of their own. Priors are the defaults.
+    """
+    polygons = {
+        "small": shapely.box(300, 300, 360, 360),
+        "medium": shapely.box(0, 0, 240, 240),
+        "large": shapely.box(0, 150, 720, 720),
+    }
+    hits = defaultdict(list)
+    for number in range(sites):
+        rng = np.random.default_rng([11, number])
+        site = site_of(24, 30, 60, rng)
+        distances = cdist(site.centres, site.centres)
+        first, second = (np.linalg.cholesky(np.exp(-distances / 100)) @ rng.normal(size=(576, 2))).T
+        values = np.maximum(9 + 2 * site.elev + 1.5 * first + rng.normal(size=(2, 576)), 0) ** 2
+        keys = {"transform": "sqrt"}
+        if family == "hurdle":
+            values *= rng.random((2, 576)) < special.expit(0.3 + site.elev + second)
+            keys |= {"family": "hurdle", "positive": "gaussian", "samples": 200}
+        table = totals(site, site.fit(values[1, site.chosen], draws=100, **keys), polygons)
+        for name, polygon in polygons.items():
+            truth = 0.09 * values[0, shapely.contains_xy(polygon, *site.centres.T)].sum()
+            hits[name].append(table.total_lower[name] <= truth <= table.total_upper[name])
+    return {name: float(np.mean(found)) for name, found in hits.items()}
+
+
+def test_intervals_cover_at_a_few_simulated_sites():
+    assert min(coverage("gaussian", 8).values()) >= 0.75
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["gaussian", "hurdle"])
+def test_intervals_cover_at_many_simulated_sites(family):
+    shares = coverage(family, 250)
+    print(family, shares)
+    assert all(0.92 <= share <= 0.98 for share in shares.values()), shares
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("site", "polygons", "key"),
+    [
+        ("bartlett/areas.yaml", "blocks.gpkg", "block"),
+        ("washington/site.yaml", "counties.gpkg", "county"),
+    ],
+)
+def test_real_totals_agree_with_their_mean_rasters(shared, tmp_path, site, polygons, key):
+    path = shared / "sites" / site
+    run_here(path, tmp_path)
+    tables = list((tmp_path / "areas").glob("*.csv"))
+    assert tables
+    for file in tables:
+        for response, table in pd.read_csv(file, dtype={"id": str}).groupby("response"):
+            with rasterio.open(tmp_path / "maps" / file.stem / f"{response}_mean.tif") as raster:
+                shapes = gpd.read_file(path.parent / polygons).to_crs(raster.crs)
+                sums = exact_extract(raster, shapes, "sum", output="pandas")["sum"]
+                sums *= np.prod(raster.res) / 1e4
+            found = table.set_index("id").total[shapes[key].astype(str)].fillna(0)
+            np.testing.assert_allclose(found, sums, rtol=0.01)

@@ -1,0 +1,134 @@
+from collections import defaultdict
+
+import numpy as np
+import pytest
+from calibration import assert_calibrated, rank_of
+from composition_cases import fit, grid_of, grow_trees, summary, training
+
+from standmap.models.checkpoint import Checkpoint
+from standmap.models.composition.chains import run_chains, unpack
+from standmap.models.composition.lattice import LEVEL_SD, Lattice, adjacency
+from standmap.models.composition.posterior import Posterior
+from standmap.models.composition.quadrature import shares, shares_numpy
+from standmap.models.family import FitContext
+
+
+def calibration_ranks(spatial, sampler, sites, samples, prior):
+    """Truth from the prior, on 3 x 4 cells of which the last four have no trees."""
+    lattice, ranks = Lattice.build((3, 4), spatial, "rook"), defaultdict(list)
+    values, vectors = np.linalg.eigh(lattice.structure.toarray())
+    root = vectors[:, values > 1e-9] / np.sqrt(values[values > 1e-9])
+    cells = np.arange(8)
+    for site in range(sites):
+        rng = np.random.default_rng([7, site])
+        sigma2 = prior[1] / rng.gamma(prior[0], size=3)
+        alpha = root @ rng.normal(size=(root.shape[1], 3)) * np.sqrt(sigma2)
+        alpha += rng.normal(0, LEVEL_SD, 3) * (spatial == "icar")
+        counts = grow_trees(alpha[cells], 6, rng).sum(axis=1)
+        posterior = Posterior(lattice, cells, counts, prior)
+        draws = run_chains(posterior, sampler, 1, samples, FitContext(seed=site, draws=60))
+        kept = unpack(draws.alpha)
+        true_fit = np.sum(counts * np.log(shares(alpha[cells])))
+        for name, truth, drawn in [
+            ("sigma2", sigma2[0], draws.sigma2[..., 0]),
+            ("total sigma2", sigma2.sum(), draws.sigma2.sum(axis=2)),
+            ("likelihood", true_fit, draws.log_likelihood),
+            *(
+                (f"contrast {cell}", alpha[cell, 0] - alpha[cell, 1], kept[cell] @ [1, -1, 0])
+                for cell in (5, 11)
+            ),
+        ]:
+            ranks[name].append(rank_of(truth, np.ravel(drawn)[:: -(-np.size(drawn) // 60)], rng))
+    return ranks
+
+
+def test_a_small_calibration():
+    assert_calibrated(calibration_ranks("icar", "hamiltonian", 30, 60, (3, 2)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("spatial", "sampler", "samples", "prior"),
+    [
+        ("icar", "hamiltonian", 120, (1, 1)),
+        ("car", "hamiltonian", 120, (3, 2)),
+        ("independent", "hamiltonian", 120, (1, 1)),
+        ("independent", "gibbs", 1200, (3, 2)),
+    ],
+)
+def test_calibration(spatial, sampler, samples, prior):
+    assert_calibrated(calibration_ranks(spatial, sampler, 200, samples, prior))
+
+
+def test_the_two_samplers_agree():
+    rng, grid = np.random.default_rng(0), grid_of(3, 4)
+    counts = grow_trees(rng.normal(0, 0.7, (12, 3)), 4, rng).sum(axis=1)
+    counts[9:] = 0
+    data, keys = training(grid, counts), {"priors": {"sigma2": (4, 2)}}
+    fast = fit(data, FitContext(draws=2000), samples=1000, **keys)
+    plain = fit(data, FitContext(draws=2000), sampler="gibbs", samples=5000, **keys)
+    np.testing.assert_allclose(summary(fast).values[:2], summary(plain).values[:2], atol=0.025)
+    medians = [np.median(each.traces["sigma2"], axis=(0, 1)) for each in (fast, plain)]
+    np.testing.assert_allclose(*medians, rtol=0.07)
+
+
+@pytest.mark.parametrize("sampler", ["hamiltonian", "gibbs"])
+@pytest.mark.parametrize("saves", [9, 60, 80])
+def test_a_resumed_fit_equals_an_unbroken_one(tmp_path, monkeypatch, sampler, saves):
+    data = training(grid_of(3, 3), np.random.default_rng(1).poisson(3, (9, 3)))
+    keys = {"sampler": sampler, "samples": 20}
+    unbroken = fit(data, FitContext(threads=2, draws=15), **keys)
+    save, calls = Checkpoint.save, []
+
+    def save_last_then_stop(*arguments):
+        calls.append(None)
+        if len(calls) in (saves, 70):  # 70 ends the first chain
+            save(*arguments)
+        if len(calls) == saves:
+            raise KeyboardInterrupt
+
+    context = FitContext(draws=15, checkpoints=tmp_path, checkpoint_interval=0)
+    monkeypatch.setattr(Checkpoint, "save", save_last_then_stop)
+    with pytest.raises(KeyboardInterrupt):
+        fit(data, context, **keys)
+    resumed = fit(data, context, **keys)
+    assert len(calls) == 140  # no iteration was done twice
+    np.testing.assert_array_equal(resumed.surfaces.packed, unbroken.surfaces.packed)
+    np.testing.assert_array_equal(resumed.traces["sigma2"], unbroken.traces["sigma2"])
+
+
+def experiment(sigma2, trees, seed):
+    """Five taxa on 10 x 10 cells from a CAR. Gives each method's root mean square error."""
+    rng, links = np.random.default_rng(seed), adjacency((10, 10), "rook").toarray()
+    rho = 1 / np.linalg.eigvalsh(links)[-1] - 0.01
+    covariance = sigma2 * np.linalg.inv(np.eye(100) - rho * links)
+    alpha = np.linalg.cholesky(covariance) @ rng.normal(size=(100, 5))
+    grown, truth = grow_trees(alpha, 100, rng), shares_numpy(alpha)
+    errors = {}
+    for count in trees:
+        counts = grown[:, :count].sum(axis=1)
+        estimates = {"sample": counts / count}
+        for spatial in ("independent", "car", "icar"):
+            fitted = fit(training(grid_of(10, 10), counts), spatial=spatial, samples=80)
+            estimates[spatial] = summary(fitted).values[0].T
+        errors[count] = {k: np.sqrt(np.mean((v - truth) ** 2)) for k, v in estimates.items()}
+    return errors
+
+
+def test_neighbours_help_where_cells_hold_few_trees():
+    errors = experiment(1.0, (1, 5, 100), seed=0)
+    for few in (errors[1], errors[5]):
+        assert max(few["icar"], few["car"]) < few["independent"] < few["sample"]
+    assert errors[1]["icar"] > errors[5]["icar"] > errors[100]["icar"]
+    assert errors[100]["icar"] == pytest.approx(errors[100]["independent"], rel=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sigma2", [0.1, 1.0, 10.0])
+def test_the_whole_experiment(sigma2):
+    trees = (1, 5, 10, 50, 100)
+    runs = [experiment(sigma2, trees, seed) for seed in range(1, 4)]
+    mean = {n: {k: np.mean([run[n][k] for run in runs]) for k in runs[0][n]} for n in trees}
+    print(sigma2, {n: {k: round(float(v), 3) for k, v in mean[n].items()} for n in trees})
+    assert all(mean[n]["icar"] < mean[n]["independent"] for n in (1, 5))
+    assert (np.diff([mean[n]["icar"] for n in trees]) < 0).all()

@@ -9,10 +9,10 @@ import argparse
 
 import numpy as np
 from affine import Affine
-from measure import timed
 from pykrige.ok import OrdinaryKriging
 from threadpoolctl import threadpool_limits
 
+from measure import timed
 from standmap.config.families.kriging import KrigingConfig
 from standmap.grid import Grid
 from standmap.models.family import FitContext, Locations, Request, TrainingData

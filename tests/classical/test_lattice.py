@@ -128,6 +128,10 @@ def test_likelihood_estimates_test_and_criteria_equal_a_direct_search():
     ratio = 2 * (-best.fun - stats.norm.logpdf(residuals, scale=residuals.std()).sum())
     assert found["likelihood_ratio"].value == pytest.approx(ratio, abs=1e-4)
     assert found["p_value"].value == pytest.approx(stats.chi2.sf(ratio, 2), rel=1e-3)
+    for end in found["rho[sides]"][2:]:
+        start, held = np.array([*best.x[:3], end, best.x[4]]), [*bounds[:3], (end, end), bounds[4]]
+        drop = optimize.minimize(loss, start, bounds=held).fun - best.fun
+        assert 2 * drop == pytest.approx(stats.chi2.ppf(0.95, 1), rel=0.02)
     size = len(values)
     penalties = {"aic": 10, "aicc": 10 * size / (size - 6), "bic": 5 * np.log(size)}
     assert fitted.criteria() == pytest.approx({k: 2 * best.fun + v for k, v in penalties.items()})

@@ -43,6 +43,19 @@ def test_tiny_and_thin_lattices(shape):
     assert_recovers(nodes, node_places(nodes))
 
 
+def test_a_few_large_position_errors_among_many_are_tolerated():
+    nodes = grid_nodes(50, 50)
+    errors = np.random.default_rng(5).normal(0, 0.1, nodes.shape)
+    errors[7] = 0.41
+    assert_recovers(nodes, node_places(nodes + errors))
+
+
+def test_cruise_lines_that_change_direction():
+    nodes = grid_nodes(20, 30)
+    nodes = nodes[np.where(nodes[:, 1] < 14, nodes[:, 0], nodes[:, 1]) % 2 == 0]
+    assert_recovers(nodes, planted(nodes, np.random.default_rng(6), 16, jitter=0.1))
+
+
 def test_two_forests_far_apart():
     nodes = np.vstack([grid_nodes(12, 9), grid_nodes(10, 10) + np.array([45, 20])])
     assert_recovers(nodes, planted(nodes, np.random.default_rng(1), 12, jitter=0.05))

@@ -10,6 +10,7 @@ def lognormal3(values):
     return fit_transform("lognormal3", values, [str(i) for i in range(len(values))], "mortality")
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning:scipy")
 def test_threshold_is_the_maximum_likelihood_estimate():
     values = np.exp(np.random.default_rng(1).normal(3.9, 0.86, 4000)) - 7.5
     transform = lognormal3(np.append(values, np.nan))

@@ -65,7 +65,7 @@ class LinearFit(EstimatedFit):
             fit.notes = (f"Backward elimination dropped {', '.join(gone) or 'no predictor'}.",)
         ends = fit._predictor(Request()).describe(fit._left_out()).values[3:, 0]
         cure = "Try a transform, or bootstrap: semiparametric."
-        fit.warnings = transform.warnings + coverage_warnings(data.response[:, 0], *ends, cure)
+        fit.warnings = transform.warnings + coverage_warnings(data.response[:, 0], ends, cure)
         return fit
 
     @cached_property

@@ -81,7 +81,7 @@ class MsnFit(EstimatedFit):
 
     @classmethod
     def fit(cls, config: MsnConfig, data: TrainingData, context: FitContext) -> Self:
-        complete = np.isfinite(data.response).all(axis=1)
+        complete = np.isfinite(data.response.sum(axis=1))
         everywhere = Locations(data.coordinates, data.predictors)
         plots, responses = everywhere.take(complete), data.response[complete]
         needed = len(data.terms) + len(data.outputs) + 3
@@ -102,7 +102,7 @@ class MsnFit(EstimatedFit):
             column = weights[:, axis] * np.sign(weights[np.abs(weights[:, axis]).argmax(), axis])
             values_by_name[f"canonical_correlation[{axis + 1}]"] = correlation
             for term, weight in zip(data.terms, column, strict=True):
-                values_by_name[f"weight[{term},{axis + 1}]"] = weight
+                values_by_name[f"weight_{axis + 1}[{term}]"] = weight
         for output, error in zip(data.outputs, errors, strict=True):
             values_by_name[f"rmspe[{output}]"] = error
         fit = cls(
@@ -126,7 +126,7 @@ class MsnFit(EstimatedFit):
         return self._predictor(request)
 
     def _predictor(self, request: Request) -> "MsnPredictor":
-        complete = np.isfinite(self.responses).all(axis=1)
+        complete = np.isfinite(self.responses.sum(axis=1))
         plots = Locations(self.coordinates, self.predictors).take(complete)
         errors = (self.responses - self.imputed)[complete]
         if request.target == "mean":

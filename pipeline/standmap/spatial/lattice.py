@@ -1,7 +1,7 @@
 """Finding the rectangular lattice under plots that have holes, a rotation and position errors."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from affine import Affine
@@ -12,12 +12,15 @@ from standmap.arrays import Booleans, Floats, Integers
 from standmap.errors import StandmapError, list_some
 from standmap.grid import Grid
 
-TOLERANCE = 0.35  # how far a place may lie from its node along each axis, in spacings
+# How far a place may lie from its node along each axis, in spacings: five standard deviations of
+# the plots' position errors, kept between these two.
+TOLERANCE, _MOST_TOLERANCE = 0.35, 0.45
+_MOSTLY = 0.85  # with fewer of the plots than this at nodes, it is no lattice
 _FEWEST_NODES = 6
 _MOST_SHEAR = np.sin(np.radians(10))
 _MOST_ASPECT = 25
 _ANCHORS = 200
-_CURE = "Use family: kriging, gaussian or hurdle, which take plots anywhere."
+_OTHERS = "family: kriging, gaussian or hurdle, which take plots anywhere"
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,7 @@ class Lattice:
 
     origin: Floats  # (2,)
     steps: Floats  # (2, 2)
+    tolerance: float = TOLERANCE
 
     @property
     def spacing(self) -> Floats:
@@ -39,7 +43,7 @@ class Lattice:
         """Each place's nearest node, (places, 2), and whether it is near enough to be at it."""
         position = self.position(coordinates)
         nodes = np.rint(position)
-        return nodes.astype(np.int64), np.abs(position - nodes).max(axis=1) <= TOLERANCE
+        return nodes.astype(np.int64), np.abs(position - nodes).max(axis=1) <= self.tolerance
 
     def position(self, coordinates: Floats) -> Floats:
         return (coordinates - self.origin) @ np.linalg.inv(self.steps)
@@ -53,7 +57,7 @@ class Lattice:
     def describe(self) -> str:
         angle = round(float(np.degrees(np.arctan2(self.steps[1, 1], self.steps[1, 0]))), 1)
         turn = f", turned {angle:g} degrees anticlockwise" if angle else ""
-        return f"a lattice of {self.spacing[1]:.6g} m by {self.spacing[0]:.6g} m{turn}"
+        return f"a lattice of {self.spacing[1]:.5g} m by {self.spacing[0]:.5g} m{turn}"
 
 
 class NodeIndex:
@@ -90,21 +94,28 @@ def detect_lattice(coordinates: Floats, name: Callable[[Floats], str] | None = N
     nearly: tuple[Lattice, Floats] | None = None
     for steps in _guess_steps(places):
         lattice = _refine(places, steps)
-        at_node = lattice.locate(places)[1]
-        if at_node.mean() < 0.85 or not _is_credible(lattice, places[at_node]):
+        if lattice.locate(places)[1].mean() < _MOSTLY:
+            # Where cruise lines change direction, the usual step across them skips nodes.
+            lattice = _refine(places, np.array([[-steps[1, 1], steps[1, 0]], steps[1]]))
+        close = places[lattice.locate(places)[1]]
+        if len(close) < _MOSTLY * len(places) or not _is_credible(lattice, close):
             continue
+        error = np.std(lattice.position(close) - lattice.locate(close)[0], axis=0).max()
+        lattice = replace(lattice, tolerance=float(np.clip(5 * error, TOLERANCE, _MOST_TOLERANCE)))
+        at_node = lattice.locate(places)[1]
         if at_node.all():
-            return _tidy(lattice, places)
-        if nearly is None or (~at_node).sum() < len(nearly[1]):
-            nearly = lattice, places[~at_node]
+            if _is_credible(lattice, places):
+                return _tidy(lattice, places)
+        elif nearly is None or (~at_node).sum() < len(nearly[1]):
+            nearly = _tidy(lattice, places[at_node]), places[~at_node]
     if nearly is None:
-        raise StandmapError(f"The plots are not on a rectangular lattice. {_CURE}")
+        raise StandmapError(f"The plots are not on a rectangular lattice. Use {_OTHERS}.")
     lattice, strays = nearly
     names = [name(x) if name else f"({x[0]:.10g}, {x[1]:.10g})" for x in strays]
     raise StandmapError(
-        f"Most plots are on {lattice.describe()}, but these lie more than {TOLERANCE:.0%} of the "
-        f"spacing from a node: {list_some(names)}. Correct their coordinates or remove them. "
-        f"Otherwise: {_CURE[0].lower()}{_CURE[1:]}"
+        f"The plots are not all on a lattice. Most are on {lattice.describe()}, but these lie more "
+        f"than {lattice.tolerance:.0%} of the spacing from a node: {list_some(names)}. Correct or "
+        f"remove them, or use {_OTHERS}."
     )
 
 
@@ -184,7 +195,7 @@ def _is_credible(lattice: Lattice, places: Floats) -> bool:
     nodes = lattice.locate(places)[0]
     worst = np.abs(lattice.position(places) - nodes).max()
     nodes = np.unique(nodes, axis=0)
-    if len(nodes) < _FEWEST_NODES or (2 * worst) ** (2 * (len(nodes) - 3)) > 1e-6:
+    if len(nodes) < _FEWEST_NODES or (2 * worst) ** (2 * (len(nodes) - 3)) > 1e-7:
         return False
     sides = np.array([[0, 1], [0, -1], [1, 0], [-1, 0]])
     return bool((NodeIndex(nodes).find(nodes[:, None] + sides) >= 0).any(axis=1).mean() > 0.25)
@@ -200,7 +211,7 @@ def _tidy(lattice: Lattice, places: Floats) -> Lattice:
 
     def through_the_plots(steps: Floats) -> Lattice:
         steps = steps.round(9) + 0.0
-        return Lattice((places - nodes @ steps).mean(axis=0).round(6), steps)
+        return Lattice((places - nodes @ steps).mean(axis=0).round(6), steps, lattice.tolerance)
 
     turned = through_the_plots(steps)
     upright = through_the_plots(steps * np.array([[0, 1], [1, 0]]))

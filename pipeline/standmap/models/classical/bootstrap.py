@@ -1,6 +1,6 @@
 """Simple and semiparametric bootstrap errors, and bootstrap-t intervals."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -51,12 +51,16 @@ def bootstrap(
     truth: Mapping[str, float],
     count: int,
     context: FitContext,
+    limited: Collection[str] = (),
 ) -> tuple[dict[str, Estimate], Floats]:
     """Estimates with bootstrap errors, and the ordered, centred pivots of a new plot.
 
     `truth` has the parameters to treat, at their values in the population that is resampled. One
     that always has a standard error gets the bootstrap-t interval, and any other the percentile
-    interval. A sample for which `replicate` raises LinAlgError is drawn again.
+    interval. A `limited` one has a tail cut off its refits, which would narrow the interval and
+    push it towards the limit. So its interval is symmetric, and joined with the model's own.
+
+    A sample for which `replicate` raises LinAlgError is drawn again.
     """
 
     def attempt(number: int) -> Replicate:
@@ -78,9 +82,12 @@ def bootstrap(
         values, errors = np.array([each.estimates[name][:2] for each in replicates]).T
         value, error = estimates[name][:2]
         if error > 0 and np.all(errors > 0):
-            ends = value - error * np.quantile((values - true) / errors, [0.975, 0.025])
+            t = (values - true) / errors
+            ends = value - error * np.quantile([t, -t] if name in limited else t, [0.975, 0.025])
         else:
             ends = np.quantile(values, [0.025, 0.975])
+        if name in limited:
+            ends = np.array([min(ends[0], result[name].lower), max(ends[1], result[name].upper)])
         result[name] = Estimate(value, float(values.std(ddof=1)), *ends.tolist())
     pivots = np.concatenate([each.pivots for each in replicates])
     pivots = np.quantile(pivots[np.isfinite(pivots)], (np.arange(_KEPT) + 0.5) / _KEPT)

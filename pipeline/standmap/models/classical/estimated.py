@@ -127,8 +127,9 @@ def information_criteria(log_likelihood: float, parameters: int, plots: int) -> 
     }
 
 
-def coverage_warnings(observed: Floats, lower: Floats, upper: Floats, cure: str) -> tuple[str, ...]:
+def coverage_warnings(observed: Floats, ends: Floats, cure: str) -> tuple[str, ...]:
     """A warning if leave-one-out 95% intervals hold under 90% of plots, and not by chance."""
+    lower, upper = ends
     known = np.isfinite(lower)
     slack = 1e-9 * np.ptp(observed)
     held = int(np.sum((observed >= lower - slack) & (observed <= upper + slack)))

@@ -85,7 +85,7 @@ class KrigingFit(EstimatedFit):
         fit.estimates |= threshold_estimate(transform)
         ends = fit._predictor(Request()).describe(fit._system.leave_each_out()).values[3:, 0]
         cure = "Try another correlation, a larger tau2, or bootstrap: semiparametric."
-        fit.warnings += coverage_warnings(data.response[:, 0], *ends, cure)
+        fit.warnings += coverage_warnings(data.response[:, 0], ends, cure)
         return fit
 
     def _estimate_covariance(self, lags: Lags | None, design: Floats, values: Floats) -> Covariance:

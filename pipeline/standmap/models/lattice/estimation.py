@@ -1,14 +1,18 @@
 """Moment and maximum pseudo-likelihood estimates of a scheme's correlations."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy.optimize import LinearConstraint, minimize, minimize_scalar
+from scipy.optimize import LinearConstraint, NonlinearConstraint, brentq, minimize, minimize_scalar
 
 from standmap.arrays import Floats
 from standmap.models.classical.least_squares import LeastSquares
 from standmap.models.lattice.schemes import LEAST_EIGENVALUE, Structure
+
+_HALF_CHI_SQUARED = 1.959964**2 / 2
+_MOST_PROFILED = 2000  # with more nodes the likelihood's ridges are as good as straight
 
 
 def moment_estimates(structure: Structure, residuals: Floats) -> tuple[float, Floats]:
@@ -44,6 +48,15 @@ class Likelihood:
         regression = LeastSquares.solve(self.design, self.values, factor)
         return regression.log_likelihood(factor.log_determinant)
 
+    def _searching(self, rho: Floats) -> float:
+        """The likelihood for a search, which may step past the limit."""
+        return self(rho * min(self.structure.room(rho) * (1 + LEAST_EIGENVALUE / 2), 1))
+
+    @cached_property
+    def _limits(self) -> LinearConstraint:
+        distinct = np.unique(self.structure.spectra.round(12), axis=1)
+        return LinearConstraint(distinct.T, LEAST_EIGENVALUE - 1)
+
     def best_between(self, first: Floats, second: Floats) -> Floats:
         """The most likely point on the line between two valid ones.
 
@@ -74,25 +87,56 @@ class Likelihood:
         def valid(rho: Floats) -> Floats:
             return rho * min(structure.room(rho), 1)
 
-        def loss(rho: Floats) -> float:
-            # Differences may step just past the limit, where the matrix is still definite.
-            inside = rho * min(structure.room(rho) * (1 + LEAST_EIGENVALUE / 2), 1)
-            return -self(inside) / len(self.values)
-
-        limits = np.unique(structure.spectra.round(12), axis=1).T
         found = minimize(
-            loss,
+            lambda rho: -self._searching(rho) / len(self.values),
             guess * min(0.8 * structure.room(guess), 1),
             method="SLSQP",
-            constraints=LinearConstraint(limits, LEAST_EIGENVALUE - 1),
+            constraints=self._limits,
             options={"ftol": 1e-10, "maxiter": 200},
         )
         return max([valid(found.x), valid(guess), 0 * guess], key=self)
 
     def errors(self, rho: Floats) -> Floats:
         """Standard errors from the curvature; Bartlett's at the limit, where there is no peak."""
-        if self.structure.room(rho) < 1.001:
+        covariance = self._covariance(rho)
+        if covariance is None:
             return moment_errors(self.structure, rho)
+        return np.sqrt(np.diag(covariance))
+
+    def intervals(self, rho: Floats) -> Floats | None:
+        """95% likelihood-ratio intervals about a peak, (parameters, 2), within the valid range.
+
+        The likelihood is too lopsided near the limit for a multiple of the standard error. Each
+        end is first sought along the line on which the other correlations follow this one.
+        """
+        covariance, spectra = self._covariance(rho), self.structure.spectra
+        if covariance is None:
+            return None
+        level, slack = self(rho) - _HALF_CHI_SQUARED, 1 - LEAST_EIGENVALUE + rho @ spectra
+
+        def end(k: int, sign: int) -> float:
+            direction = sign * covariance[k] / covariance[k, k]
+            step = 1 / np.max(-direction @ spectra / slack)
+            if self(rho + step * direction) < level:
+                step = brentq(lambda t: self(rho + t * direction) - level, 0, step, xtol=1e-5)
+            point = rho + step * direction
+            if len(rho) > 1 and len(self.values) <= _MOST_PROFILED:
+                found = minimize(
+                    lambda at: -sign * at[k],
+                    point,
+                    method="SLSQP",
+                    constraints=[self._limits, NonlinearConstraint(self._searching, level, np.inf)],
+                    options={"ftol": 1e-4, "maxiter": 20},
+                )
+                if found.success and sign * found.x[k] > sign * point[k]:
+                    point = found.x
+            return float(point[k])
+
+        return np.array([[end(k, -1), end(k, 1)] for k in range(len(rho))])
+
+    def _covariance(self, rho: Floats) -> Floats | None:
+        if self.structure.room(rho) < 1.001:
+            return None
         steps = np.diag(LEAST_EIGENVALUE / 20 / np.abs(self.structure.spectra).max(axis=1))
         peak, curvature = self(rho), np.zeros_like(steps)
         for i, j in combinations_with_replacement(range(len(rho)), 2):
@@ -102,5 +146,5 @@ class Likelihood:
         own = np.diag(curvature) / 4
         information = (curvature - own - own[:, None]) / 2
         if np.linalg.eigvalsh(information).min() <= 0:
-            return moment_errors(self.structure, rho)
-        return np.sqrt(np.diag(np.linalg.inv(information))) * np.diag(steps)
+            return None
+        return steps @ np.linalg.inv(information) @ steps

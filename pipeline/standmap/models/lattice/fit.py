@@ -69,6 +69,9 @@ class LatticeFit(NodeFit):
         most_likely = likelihood.maximum(moments)
         fit.rho = likelihood.made_valid(moments) if config.estimator == "moments" else most_likely
         fit.estimates = fit._estimates(likelihood, fit.rho, data.terms)
+        if config.estimator == "likelihood" and (ends := likelihood.intervals(fit.rho)) is not None:
+            for name, (lower, upper) in zip(fit._names, ends.tolist(), strict=True):
+                fit.estimates[name] = fit.estimates[name]._replace(lower=lower, upper=upper)
         if config.bootstrap != "none":
             fit._bootstrap(ordinary, data.terms, context)
 
@@ -136,7 +139,7 @@ class LatticeFit(NodeFit):
         predictor = self._predictor(Request())
         ends = predictor.describe(self._left_out(predictor)).values[3:, 0]
         cure = "Try estimator: likelihood, a transform, or bootstrap: semiparametric."
-        self.warnings += coverage_warnings(observed, *ends, cure)
+        self.warnings += coverage_warnings(observed, ends, cure)
 
     def _bootstrap(
         self, ordinary: LeastSquares, terms: tuple[str, ...], context: FitContext
@@ -171,7 +174,7 @@ class LatticeFit(NodeFit):
             self.warnings += (INDEPENDENCE_WARNING,)
         by_name = dict(zip(self.estimates, truth, strict=True))
         self.estimates, self.pivots = bootstrap(
-            replicate, self.estimates, by_name, self.config.replicates, context
+            replicate, self.estimates, by_name, self.config.replicates, context, self._names
         )
 
     def predictor(self, request: Request, probe: Locations) -> LatticePredictor:

@@ -19,13 +19,14 @@ class NodeFit(EstimatedFit):
 
     origin: Floats
     steps: Floats
+    tolerance: float
     shape: Integers  # rows and columns, held-out plots included
     nodes: Integers  # (nodes, 2): those with plots, in order along the lattice's shorter side
     node_of: Integers  # (plots,), into `nodes`
 
     @cached_property
     def geometry(self) -> Lattice:
-        return Lattice(self.origin, self.steps)
+        return Lattice(self.origin, self.steps, self.tolerance)
 
     def lattice(self) -> Grid:
         return self.geometry.grid((int(self.shape[0]), int(self.shape[1])))
@@ -64,6 +65,7 @@ def place_on_lattice(data: TrainingData) -> dict[str, Any]:
     return {
         "origin": lattice.origin,
         "steps": lattice.steps,
+        "tolerance": lattice.tolerance,
         "shape": shape,
         "nodes": nodes[:, axes],
         "node_of": node_of.ravel(),

@@ -54,7 +54,7 @@ class ZeroInflatedFit(NodeFit):
                 f"'{data.outputs[0]}'. Compare with family: hurdle.",
             )
         cure = "Try positive: negative_binomial or gamma, or family: hurdle."
-        fit.warnings += coverage_warnings(values, *predictor.describe(nodes)[3:], cure)
+        fit.warnings += coverage_warnings(values, predictor.describe(nodes)[3:], cure)
         return fit
 
     @cached_property

@@ -49,7 +49,7 @@ class Distribution(NamedTuple):
         return np.where(positive > 0, amount, 0)
 
     def draw(self, rng: np.random.Generator) -> Floats:
-        amounts = rng.gamma(*self._gamma(), (DRAWS, len(self.excess)))
+        amounts: Floats = rng.gamma(*self._gamma(), (DRAWS, len(self.excess)))
         if self.shift:
             amounts = 1.0 + rng.poisson(amounts)
         return amounts * (rng.random(amounts.shape) < self.presence)

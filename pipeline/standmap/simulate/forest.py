@@ -102,7 +102,9 @@ def grow_forest(rng: np.random.Generator) -> Forest:
     intercept = 12.5 + 0.8 * random_surface(rng, 300, 0.5) + 1.2 * (conifer - 0.5)
     slope = 0.5 + 0.11 * random_surface(rng, 450, 1)
     root_biomass = intercept + slope * (canopy - 18)
-    inside = [part for part in shapely.intersection(stands, boundary) if part.area > 5_000]
+    # Set back from the boundary, every cell that a stand touches is mapped.
+    managed = boundary.buffer(-0.75 * CELL)
+    inside = [part for part in shapely.intersection(stands, managed) if part.area > 5_000]
     return Forest(elevation, lake, height, cover, conifer, root_biomass, boundary, inside)
 
 

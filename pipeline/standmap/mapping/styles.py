@@ -113,9 +113,8 @@ def class_colours(count: int) -> list[str]:
         repeat, hue = divmod(index, len(_CLASS_COLOURS))
         share = 0.6 * ((repeat + 1) // 2) / ((last_round + 1) // 2)
         towards = repeat % 2
-        colours.append(
-            to_hex(np.multiply(to_rgb(_CLASS_COLOURS[hue]), 1 - share) + share * towards)
-        )
+        red, green, blue = np.multiply(to_rgb(_CLASS_COLOURS[hue]), 1 - share) + share * towards
+        colours.append(to_hex((red, green, blue)))
     return colours
 
 

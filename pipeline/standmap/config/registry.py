@@ -20,6 +20,7 @@ FAMILIES = {
         "config.families.composition:CompositionConfig", "models.composition.fit:CompositionFit"
     ),
     "knn": Entry("config.families.knn:KnnConfig", "models.knn.fit:KnnFit"),
+    "hurdle": Entry("config.families.hurdle:HurdleConfig", "models.hurdle.fit:HurdleFit"),
     "multinomial": Entry(
         "config.families.multinomial:MultinomialConfig", "models.multinomial.fit:MultinomialFit"
     ),

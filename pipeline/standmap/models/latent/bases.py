@@ -1,28 +1,29 @@
-"""How fields are represented at the plots, with their factors cached by decay and smoothness."""
+"""How fields are represented at the plots, factorised once for every decay and smoothness."""
 
-import threading
 from abc import ABC, abstractmethod
-from collections import OrderedDict
+from collections.abc import Sequence
 
 import numpy as np
 import psutil
 from scipy import sparse
+from scipy.linalg import solve_triangular
 
 from standmap.arrays import Floats, Integers
-from standmap.models.latent.factors import (
-    CellFactor,
-    ExactFactor,
-    Factor,
-    KnotFactor,
-    NeighbourFactor,
-)
+from standmap.errors import StandmapError
+from standmap.models.family import FitContext
+from standmap.models.latent.factors import blank_factors, pull_back
 from standmap.models.latent.hexagons import hexagon_ids
+from standmap.progress import progress
 from standmap.spatial import nngp
 from standmap.spatial.correlation import correlation_matrix
 from standmap.spatial.neighbours import NeighbourGraph
 
-_CACHE_BYTES = 4e9
 _MOST_CELL_CLUSTERS = 256
+
+
+def _flushed(values: Floats) -> Floats:
+    """Without the tiny values whose float32 products would be slow subnormal numbers."""
+    return np.where(np.abs(values) < 1e-12, 0, values)
 
 
 class Clusters:
@@ -54,107 +55,162 @@ class Clusters:
 
 
 class Basis(ABC):
-    """Makes factors, and keeps the most recently used. It is shared by all chains."""
+    """The factors of one process. All fields and all chains share them."""
 
-    size: int  # the length of u
-    work: int  # multiplications in one F u
-    corrected = False  # whether F u lacks variance, which independent noise makes up
     invertible = False
 
     def __init__(self, support: Floats, correlation: str, clusters: Clusters) -> None:
         self.support, self.correlation, self.clusters = support, correlation, clusters
-        self._cache: OrderedDict[tuple[float, float], Factor | None] = OrderedDict()
-        self._room = min(_CACHE_BYTES, psutil.virtual_memory().available / 4)
-        self._lock = threading.Lock()
+        self.size, self.plots = len(support), len(clusters.labels)
+
+    def factorise(self, shapes: Sequence[tuple[float, float]], context: FitContext) -> None:
+        """Fill a slot for each (decay, smoothness). Only positive definite ones are `usable`."""
+        clusters = len(self.clusters.sizes)
+        rank = min(clusters, self.size)
+        needed = 4 * len(shapes) * self.size * (rank + self._row_length())
+        if needed > 0.8 * psutil.virtual_memory().total:
+            raise StandmapError(
+                f"The factors of this process at {len(shapes)} decays would need about "
+                f"{needed / 1e9:,.0f} GB of memory. Use process: nngp or fewer knots, narrow "
+                "priors.decay, or fix the smoothness."
+            )
+        self.factors = blank_factors(len(shapes), self.size, rank, clusters)
+        self.log_determinants = np.zeros(len(shapes))
+        self._allocate(len(shapes))
+        with progress(f"{context.label}: factors", len(shapes)) as advance:
+
+            def fill(slot: int) -> bool:
+                advance(1)
+                try:
+                    self._set_directions(slot, self._fill(slot, *shapes[slot]))
+                except np.linalg.LinAlgError:
+                    return False
+                return True
+
+            self.usable = np.array(context.map(fill, range(len(shapes))))
+
+    def _set_directions(self, slot: int, cluster_means: Floats) -> None:
+        orthonormal, triangle = np.linalg.qr(cluster_means.T)
+        # With fixed signs the directions change smoothly from one decay to the next.
+        signs = np.where(np.diagonal(triangle) < 0, -1.0, 1.0)
+        self.factors.directions[slot] = _flushed(orthonormal * signs).T
+        self.factors.heights[slot] = _flushed(triangle.T * signs)
+
+    def _row_length(self) -> int:
+        return self.plots
+
+    def _allocate(self, slots: int) -> None:
+        transposed = np.zeros((slots, self.size, self.plots), np.float32)
+        self.factors = self.factors._replace(transposed=transposed)
 
     @abstractmethod
-    def _make(self, decay: float, smoothness: float) -> Factor: ...
+    def _fill(self, slot: int, decay: float, smoothness: float) -> Floats:
+        """Store F, and return its rows averaged by cluster."""
 
-    def factor(self, decay: float, smoothness: float) -> Factor | None:
-        """None where the correlation matrix is not positive definite."""
-        key = decay, smoothness
-        with self._lock:
-            if key in self._cache:
-                self._cache.move_to_end(key)
-                return self._cache[key]
-        try:
-            made = self._make(decay, smoothness)
-        except np.linalg.LinAlgError:
-            made = None
-        with self._lock:
-            if key not in self._cache:
-                self._cache[key] = made
-                self._room -= made.nbytes if made else 0
-            while self._room < 0 and len(self._cache) > 1:
-                oldest = self._cache.popitem(last=False)[1]
-                self._room += oldest.nbytes if oldest else 0
-        return made
+    def at_support(self, slot: int, white: Floats, values: Floats) -> Floats:
+        """A field at the places that prediction starts from, given u and F u."""
+        return values
 
-    def _summarized(self, factor: Factor) -> Factor:
-        labels, sizes = self.clusters.labels, self.clusters.sizes
-        rows = [factor.pull_back((labels == label) / size) for label, size in enumerate(sizes)]
-        factor.summarize(np.array(rows))
-        return factor
+    def whiten(self, slot: int, values: Floats) -> Floats:
+        """The u for which F u is `values`, if the basis is invertible."""
+        raise TypeError(f"{type(self).__name__} cannot be inverted")
 
 
 class ExactBasis(Basis):
+    """F is the lower Cholesky factor at the plots."""
+
     invertible = True
 
-    def __init__(self, coordinates: Floats, correlation: str, clusters: int) -> None:
-        super().__init__(coordinates, correlation, Clusters.split(coordinates, clusters))
-        self.size, self.work = len(coordinates), len(coordinates) ** 2
-
-    def _make(self, decay: float, smoothness: float) -> Factor:
+    def _fill(self, slot: int, decay: float, smoothness: float) -> Floats:
         matrix = correlation_matrix(self.correlation, self.support, None, decay, smoothness)
         lower = np.linalg.cholesky(matrix)
-        factor = ExactFactor(lower)
-        factor.summarize(self.clusters.means @ lower)
-        return factor
+        self.factors.transposed[slot] = _flushed(lower.T)
+        self.log_determinants[slot] = np.log(np.diagonal(lower)).sum()
+        return self.clusters.means @ lower
+
+    def whiten(self, slot: int, values: Floats) -> Floats:
+        lower, single = self.factors.transposed[slot].T, values.astype(np.float32)
+        return solve_triangular(lower, single, lower=True, check_finite=False).astype(float)
 
 
 class KnotBasis(Basis):
-    corrected = True
+    """The predictive process: F = C L^-T, with L L' among the knots and C from plots to knots."""
 
-    def __init__(self, coordinates: Floats, knots: Floats, correlation: str, clusters: int) -> None:
-        super().__init__(knots, correlation, Clusters.split(coordinates, clusters))
+    def __init__(self, coordinates: Floats, knots: Floats, correlation: str, clusters: Clusters):
+        super().__init__(knots, correlation, clusters)
         self.coordinates = coordinates
-        self.size, self.work = len(knots), len(knots) * len(coordinates)
 
-    def _make(self, decay: float, smoothness: float) -> Factor:
+    def _allocate(self, slots: int) -> None:
+        super()._allocate(slots)
+        self.factors = self.factors._replace(shortfall=np.zeros((slots, self.plots)))
+        self._lowers = np.zeros((slots, self.size, self.size))
+
+    def _fill(self, slot: int, decay: float, smoothness: float) -> Floats:
         name, knots = self.correlation, self.support
         lower = np.linalg.cholesky(correlation_matrix(name, knots, None, decay, smoothness))
-        between = correlation_matrix(name, self.coordinates, knots, decay, smoothness)
-        factor = KnotFactor(lower, between)
-        factor.summarize(self.clusters.means @ factor.transposed.T)
-        return factor
+        between = correlation_matrix(name, knots, self.coordinates, decay, smoothness)
+        transposed = solve_triangular(lower, np.eye(self.size), lower=True) @ between
+        self._lowers[slot], self.factors.transposed[slot] = lower, _flushed(transposed)
+        self.factors.shortfall[slot] = np.maximum(1 - (transposed**2).sum(axis=0), 0)
+        return self.clusters.means @ transposed.T
+
+    def at_support(self, slot: int, white: Floats, values: Floats) -> Floats:
+        return self._lowers[slot] @ white
 
 
 class NeighbourBasis(Basis):
+    """The nearest-neighbour process: F = (I - B)^-1 D^1/2, in the graph's order."""
+
     invertible = True
 
-    def __init__(self, coordinates: Floats, neighbours: int, correlation: str, clusters: int):
-        super().__init__(coordinates, correlation, Clusters.split(coordinates, clusters))
+    def __init__(self, coordinates: Floats, neighbours: int, correlation: str, clusters: Clusters):
+        super().__init__(coordinates, correlation, clusters)
         self.graph = NeighbourGraph.build(coordinates, neighbours)
-        self.links = np.ascontiguousarray(np.maximum(self.graph.neighbours, 0), dtype=np.uint32)
-        # A substitution costs about ten dense multiplications for each link.
-        self.size, self.work = len(coordinates), 10 * self.links.size
 
-    def _make(self, decay: float, smoothness: float) -> Factor:
+    def _row_length(self) -> int:
+        return self.graph.neighbours.shape[1]
+
+    def _allocate(self, slots: int) -> None:
+        self.factors = self.factors._replace(
+            links=np.ascontiguousarray(np.maximum(self.graph.neighbours, 0), dtype=np.uint32),
+            weights=np.zeros((slots, *self.graph.neighbours.shape), np.float32),
+            positions=np.argsort(self.graph.order),
+        )
+
+    def _fill(self, slot: int, decay: float, smoothness: float) -> Floats:
         weights, variances = nngp.factor(self.graph, self.correlation, decay, smoothness)
-        if not (variances > 0).all():
-            raise np.linalg.LinAlgError("a conditional variance is not positive")
-        weights = np.where(self.graph.neighbours < 0, 0, weights)
-        return self._summarized(NeighbourFactor(self.graph.order, self.links, weights, variances))
+        self.factors.weights[slot] = np.where(self.graph.neighbours < 0, 0, _flushed(weights))
+        self.factors.sds[slot] = np.sqrt(variances)
+        self.log_determinants[slot] = np.log(variances).sum() / 2
+        means = np.zeros((len(self.clusters.sizes), self.size))
+        for label, size in enumerate(self.clusters.sizes):
+            pull_back(self.factors, slot, (self.clusters.labels == label) / size, means[label])
+        return _flushed(means)
+
+    def whiten(self, slot: int, values: Floats) -> Floats:
+        factors, ordered = self.factors, values[self.graph.order]
+        expected = np.einsum("pn,pn->p", factors.weights[slot], ordered.take(factors.links))
+        return (ordered - expected) / factors.sds[slot]
 
 
 class HexagonBasis(Basis):
+    """An independent effect for each hexagon that holds plots. The support is their ids."""
+
     def __init__(self, coordinates: Floats, width: float) -> None:
         self.width = width
-        self.ids, self.cells = np.unique(hexagon_ids(coordinates, width), return_inverse=True)
-        few = len(self.ids) <= _MOST_CELL_CLUSTERS
+        ids, self.cells = np.unique(hexagon_ids(coordinates, width), return_inverse=True)
+        few = len(ids) <= _MOST_CELL_CLUSTERS
         clusters = Clusters(self.cells) if few else Clusters.split(coordinates, _MOST_CELL_CLUSTERS)
-        super().__init__(coordinates, "none", clusters)
-        self.size, self.work = len(self.ids), len(coordinates)
+        super().__init__(ids, "none", clusters)
 
-    def _make(self, decay: float, smoothness: float) -> Factor:
-        return self._summarized(CellFactor(self.cells))
+    def _row_length(self) -> int:
+        return 0
+
+    def _allocate(self, slots: int) -> None:
+        self.factors = self.factors._replace(positions=self.cells)
+
+    def _fill(self, slot: int, decay: float, smoothness: float) -> Floats:
+        return (self.clusters.means @ Clusters(self.cells).sums.T).toarray()
+
+    def at_support(self, slot: int, white: Floats, values: Floats) -> Floats:
+        return white

@@ -7,41 +7,39 @@ from typing import Any
 import numpy as np
 
 from standmap.arrays import Floats
-from standmap.models.latent.guide import Guide
+from standmap.models.latent.guide import WEIGHT, Guide
 from standmap.models.latent.hamiltonian import Landscape, follow_trajectory
 from standmap.models.latent.model import LatentModel, State
-from standmap.models.latent.moves import Mover
-from standmap.models.latent.proposals import Proposal
+from standmap.models.latent.moves import (
+    draw_numbers,
+    move_centred,
+    move_in_frame,
+    move_scale,
+    move_shape,
+)
+from standmap.models.latent.proposals import blank_memory, learn, refit
 
 _ACCEPTANCE = 0.8
 _LONGEST_STEP = 0.9
+_TRIES, _CHEAP_TRIES = 2, 4
 # Centred moves pay only where a plot carries more information than a logistic one can.
 _INFORMATIVE_WEIGHT = 0.5
 _TUNING = ("framed", "centred", "scaled", "crossed", "shaped", "stride")
 
 
-def _pairs(model: LatentModel) -> list[tuple[int, int]]:
-    correlated = model.priors.wishart_df is not None
-    return list(combinations(range(model.field_count), 2)) if correlated else []
-
-
-def blank_tuning(model: LatentModel, state: State) -> dict[str, Floats]:
+def blank_tuning(state: State) -> dict[str, Floats]:
     """The memories of all proposals, and the Hamiltonian step's count and logarithm."""
     equations, count, dimension = state.theta.shape
-    sds = np.array([0.3, 0.8, 1.0])[:dimension]
-    framed = np.array([Proposal.blank(theta, sds) for theta in state.theta.reshape(-1, dimension)])
-    framed = framed.reshape(equations * count, 2 + dimension + dimension**2)
-    sigmas = np.exp(state.theta[0, :, 0])
+    sds, sigmas = np.array([0.3, 0.8, 1.0])[:dimension], np.exp(state.theta[0, :, 0])
+    framed = [[blank_memory(theta, sds) for theta in row] for row in state.theta]
     crossed = [
-        Proposal.blank(np.zeros(1), np.array([0.5 * sigmas[row] / sigmas[field]]))
-        for field, row in _pairs(model)
+        blank_memory(np.zeros(1), np.array([0.5 * sigmas[row] / sigmas[field]]))
+        for field, row in combinations(range(count), 2)
     ]
     return {
-        "framed": framed,
-        "centred": framed.copy(),
-        "scaled": np.array([Proposal.blank(row[2:3], sds[:1]) for row in framed]),
-        "crossed": np.array(crossed * equations),
-        "shaped": Proposal.blank(np.log([state.shape]), np.array([0.3])),
+        **dict.fromkeys(("framed", "centred", "scaled"), np.array(framed)),
+        "crossed": np.array([crossed] * equations),
+        "shaped": blank_memory(np.log(state.shape), np.array([0.3])),
         "stride": np.array([0.0, math.log(0.5)]),
     }
 
@@ -52,102 +50,111 @@ class Chain:
     def __init__(
         self, model: LatentModel, guide: Guide, arrays: dict[str, Any], rng: np.random.Generator
     ) -> None:
-        self.model, self.state = model, State.of(arrays)
-        self.mover = Mover(model, guide, self.state, rng)
-        self.mover.indefinite = int(arrays.get("indefinite", 0))
+        self.model, self.guide, self.rng = model, guide, rng
+        self.state = State(*(np.array(arrays[name]) for name in State._fields))
         self.tuning = {name: np.array(arrays[name]) for name in _TUNING}
-        dimension = model.priors.dimension
-        self._framed = [Proposal(row, dimension) for row in self.tuning["framed"]]
-        self._centred = [Proposal(row, dimension) for row in self.tuning["centred"]]
-        self._scaled = [Proposal(row, 1) for row in self.tuning["scaled"]]
-        self._crossed = [Proposal(row, 1) for row in self.tuning["crossed"]]
-        self._shaped = Proposal(self.tuning["shaped"], 1)
+        self.indefinite = int(arrays.get("indefinite", 0))
+        self.temperature, self.adapting = 1.0, False
 
     def arrays(self) -> dict[str, Any]:
-        return {**self.state.arrays(), **self.tuning, "indefinite": self.mover.indefinite}
+        return {**self.state._asdict(), **self.tuning, "indefinite": self.indefinite}
 
     def sweep(self, adapt: bool, centre: bool = True, effort: Floats | None = None) -> None:
         """Update everything. While adapting, the chain does not follow the posterior.
 
         `effort`, (equations, fields), is the mean number of visits to each field; one by default.
         """
-        basis, state = self.model.basis, self.state
-        informative = self.mover.guide.weight.mean() > _INFORMATIVE_WEIGHT
-        centre = bool(centre and informative and basis and basis.invertible)
+        model, state, self.adapting = self.model, self.state, adapt
+        centre = centre and model.basis is not None and model.basis.invertible
+        centre = centre and bool(self.guide.rows[:, WEIGHT].mean() > _INFORMATIVE_WEIGHT)
         visits = np.ones(state.theta.shape[:2], int)
         if effort is not None:
-            visits = (effort + self.mover.rng.random(effort.shape)).astype(int)
+            visits = (effort + self.rng.random(effort.shape)).astype(int)
         # A wild proposal may overflow; it is then rejected.
         with np.errstate(over="ignore", invalid="ignore"):
-            self._move_fields(adapt)
-            for equation in range(len(visits) if basis else 0):
-                offset = self.model.likelihood.offset(equation, state.eta)
+            self._move_fields(None)
+            for equation in range(len(visits) if model.basis else 0):
+                offset = model.likelihood.offset(equation, state.eta)
                 for field, count in enumerate(visits[equation]):
                     for visit in range(count):
                         if visit:
-                            self._move_fields(False, (equation, field))
-                        self._move_covariance(equation, field, offset, adapt, centre)
-                self._move_loadings(equation, offset, adapt)
-            if self.model.likelihood.has_shape:
-                chance = self.mover.shape(self._shaped)
-                if adapt:
-                    self._shaped.learn(np.log([state.shape]), chance)
+                            self._move_fields((equation, field))
+                        self._move_covariance(equation, field, offset, centre)
+                if model.priors.wishart_df:
+                    self._move_loadings(equation, offset)
+            if model.likelihood.has_shape:
+                memory = self.tuning["shaped"]
+                chance = move_shape(model, state, *self._tries(memory, _CHEAP_TRIES))
+                self._learn(memory, np.log(state.shape), chance)
 
-    def _move_fields(self, adapt: bool, only: tuple[int, int] | None = None) -> None:
-        mover, stride = self.mover, self.tuning["stride"]
-        landscape = Landscape(self.model, mover.guide, self.state, only)
+    def refit_proposals(self, theta: Floats) -> None:
+        """To all chains' draws so far, (draws, equations, fields, coordinates)."""
+        for j, k in np.ndindex(theta.shape[1:3]):
+            refit(self.tuning["framed"][j, k], theta[:, j, k])
+
+    def _tries(self, memory: Floats, count: int) -> tuple[Floats, Floats, float]:
+        return memory, draw_numbers(self.rng, count), self.temperature
+
+    def _learn(self, memory: Floats, current: Floats, chance: float) -> None:
+        if self.adapting:
+            learn(memory, current, chance)
+
+    def _move_fields(self, only: tuple[int, int] | None) -> None:
+        stride, landscape = (
+            self.tuning["stride"],
+            Landscape(self.model, self.guide, self.state, only),
+        )
         step = math.exp(stride[1]) / landscape.stiffness()
-        chance = follow_trajectory(landscape, self.state, min(step, _LONGEST_STEP), mover.rng)
-        if adapt:
+        chance = follow_trajectory(landscape, min(step, _LONGEST_STEP), self.rng)
+        if self.adapting and only is None:
             stride[0] += 1
             if step < _LONGEST_STEP or chance < _ACCEPTANCE:
                 stride[1] += (chance - _ACCEPTANCE) * 1.5 / stride[0] ** 0.75
 
-    def _move_covariance(
-        self, equation: int, field: int, offset: Floats | float, adapt: bool, centre: bool
+    def _in_frame(
+        self, equation: int, chosen: list[int], offset: Floats, memory: Floats, moved: Floats
     ) -> None:
-        mover, index = self.mover, equation * self.model.field_count + field
-        theta = self.state.theta[equation, field]
-        chance = mover.in_frame(equation, field, None, offset, self._framed[index])
-        if adapt:
-            self._framed[index].learn(theta, chance)
-        if centre:
-            chance = mover.centred(equation, field, self._centred[index])
-            if adapt:
-                self._centred[index].learn(theta, chance)
-        else:
-            chance = mover.rescale(equation, field, offset, self._scaled[index])
-            if adapt:
-                self._scaled[index].learn(theta[:1], chance)
+        model, tries = self.model, self._tries(memory, _TRIES)
+        fixed = model.plots, model.factors, model.priors, self.guide, self.state
+        chance, indefinite = move_in_frame(*fixed, equation, np.array(chosen), offset, *tries)
+        self.indefinite += indefinite
+        self._learn(memory, moved, chance)
 
-    def _move_loadings(self, equation: int, offset: Floats | float, adapt: bool) -> None:
-        mover, state = self.mover, self.state
-        pairs = _pairs(self.model)
-        for index, (field, row) in enumerate(pairs):
-            proposal = self._crossed[equation * len(pairs) + index]
-            chance = mover.in_frame(equation, field, row, offset, proposal)
-            if adapt:
-                proposal.learn(state.unit[equation, row, field : field + 1], chance)
+    def _move_covariance(self, equation: int, field: int, offset: Floats, centre: bool) -> None:
+        model, state, theta = self.model, self.state, self.state.theta[equation, field]
+        self._in_frame(equation, [field], offset, self.tuning["framed"][equation, field], theta)
+        memory = self.tuning["centred" if centre else "scaled"][equation, field]
+        tries = self._tries(memory, _CHEAP_TRIES)
+        if centre:
+            self._learn(memory, theta, move_centred(model, state, equation, field, *tries))
+        else:
+            fixed = model.plots, model.factors.shortfall, model.priors, self.guide.regression, state
+            self._learn(memory, theta[:1], move_scale(*fixed, equation, field, offset, *tries))
+
+    def _move_loadings(self, equation: int, offset: Floats) -> None:
+        pairs = combinations(range(self.model.field_count), 2)
+        for (field, row), memory in zip(pairs, self.tuning["crossed"][equation], strict=True):
+            loading = self.state.unit[equation, row, field : field + 1]
+            self._in_frame(equation, [field, row], offset, memory, loading)
 
     def parameters(self) -> dict[str, Floats]:
         """The present coefficients, loadings A, decays, smoothnesses and shape."""
-        state, priors = self.state, self.model.priors
-        correlations = np.array(
-            [[priors.correlation_of(*pair) for pair in enumerate(theta)] for theta in state.theta]
-        ).reshape(*state.theta.shape[:2], 2)
+        state = self.state
+        slots = self.model.priors.slots[self.model.slots(state.theta)]
         return {
+            "theta": state.theta.copy(),
             "beta": state.beta.copy(),
             "loadings": state.unit * np.exp(state.theta[:, None, :, 0]),
-            "decay": correlations[..., 0],
-            "smoothness": correlations[..., 1],
-            "shape": state.shape.copy(),
+            "decay": slots[..., 0],
+            "smoothness": slots[..., 1],
+            "shape": state.shape[0],
         }
 
     def surfaces(self) -> Floats:
         """The present fields at their support, (equations, fields, places)."""
-        state = self.state
+        state, basis = self.state, self.model.basis
         values = np.empty(state.white.shape, dtype=np.float32)
-        for index in np.ndindex(values.shape[:2]):
-            factor = self.model.held_factor(index[1], state.theta[index])
-            values[index] = factor.at_support(state.white[index])
+        for index, slot in np.ndenumerate(self.model.slots(state.theta)):
+            assert basis is not None
+            values[index] = basis.at_support(slot, state.white[index], state.values[index])
         return values

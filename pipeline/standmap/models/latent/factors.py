@@ -1,169 +1,117 @@
 """Square roots F of correlation matrices: a field at the plots is F u, with u standard normal."""
 
-from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from standmap.arrays import Floats, Integers
 from standmap.jit import vector_kernel
 
 
-def single(values: Floats) -> Floats:
-    """As float32, without the tiny values whose products would be slow subnormal numbers."""
-    return np.ascontiguousarray(np.where(np.abs(values) < 1e-12, 0, values), dtype=np.float32)
+class Factors(NamedTuple):
+    """A factor in each slot, one for every decay and smoothness that a field may have.
 
-
-class Factor(ABC):
-    """One square root, and the directions of u that the data see best.
-
-    The means of F u over clusters of plots are `heights @ directions @ u`, where the rows of
-    `directions` are orthonormal.
+    F is dense, or else the rows `positions` of (I - B)^-1 diag(sds), where row i of B has
+    `weights[i]` at the earlier `links[i]`. The means of F u over clusters of plots are
+    `heights @ directions @ u`, and the rows of `directions` are orthonormal.
     """
 
-    directions: Floats  # (rank, size), float32
-    heights: Floats  # (clusters, rank)
-    shortfall: Floats | None = None  # on knots, the variance that F u lacks at each plot
-
-    @abstractmethod
-    def colour(self, white: Floats) -> Floats:
-        """F u."""
-
-    @abstractmethod
-    def pull_back(self, gradient: Floats) -> Floats:
-        """F' g."""
-
-    def at_support(self, white: Floats) -> Floats:
-        """The field at the places that prediction starts from."""
-        return self.colour(white)
-
-    def summarize(self, cluster_means: Floats) -> None:
-        """Set the directions from F's rows averaged by cluster, (clusters, size)."""
-        orthonormal, triangle = np.linalg.qr(np.asarray(cluster_means.T, dtype=np.float64))
-        # With fixed signs the directions change smoothly from one decay to the next.
-        signs = np.where(np.diagonal(triangle) < 0, -1.0, 1.0)
-        self.directions = single((orthonormal * signs).T)
-        self.heights = np.ascontiguousarray(triangle.T * signs)
-
-    @property
-    def nbytes(self) -> int:
-        return sum(part.nbytes for part in vars(self).values() if isinstance(part, np.ndarray))
+    transposed: Floats  # F', (slots, size, plots), float32; (slots, 0, 0) if F is not dense
+    links: Integers  # (size, neighbours), uint32
+    weights: Floats  # (slots, size, neighbours), float32
+    sds: Floats  # (slots, size)
+    positions: Integers  # (plots,)
+    directions: Floats  # (slots, rank, size), float32
+    heights: Floats  # (slots, clusters, rank)
+    shortfall: Floats  # on knots, the variance that F u lacks, (slots, plots); else (slots, 0)
 
 
-class SquareFactor(Factor):
-    """A factor that can be inverted."""
-
-    log_determinant: float
-
-    @abstractmethod
-    def whiten(self, values: Floats) -> Floats:
-        """The u for which F u is `values`."""
-
-
-class ExactFactor(SquareFactor):
-    """The lower Cholesky factor at the plots."""
-
-    def __init__(self, lower: Floats) -> None:
-        self.matrix = single(lower)
-        self.log_determinant = float(np.log(np.diagonal(lower)).sum())
-
-    def colour(self, white: Floats) -> Floats:
-        return self.matrix.dot(white.astype(np.float32))
-
-    def pull_back(self, gradient: Floats) -> Floats:
-        return gradient.astype(np.float32).dot(self.matrix)
-
-    def whiten(self, values: Floats) -> Floats:
-        values = values.astype(np.float32)
-        return solve_triangular(self.matrix, values, lower=True, check_finite=False)
-
-
-class KnotFactor(Factor):
-    """The predictive process: F = C L^-T, with L L' among the knots and C from plots to knots."""
-
-    def __init__(self, lower: Floats, between: Floats) -> None:
-        inverse = solve_triangular(lower, np.eye(len(lower)), lower=True, check_finite=False)
-        transposed = inverse @ between.T
-        self.lower = lower
-        self.transposed = single(transposed)
-        self.shortfall = np.maximum(1 - np.einsum("kp,kp->p", transposed, transposed), 0)
-
-    def colour(self, white: Floats) -> Floats:
-        return white.astype(np.float32).dot(self.transposed)
-
-    def pull_back(self, gradient: Floats) -> Floats:
-        return self.transposed.dot(gradient.astype(np.float32))
-
-    def at_support(self, white: Floats) -> Floats:
-        return self.lower @ white
-
-
-class CellFactor(Factor):
-    """One independent effect for each cell; `cells` gives each plot's."""
-
-    def __init__(self, cells: Integers) -> None:
-        self.cells = cells
-
-    def colour(self, white: Floats) -> Floats:
-        return white[self.cells]
-
-    def pull_back(self, gradient: Floats) -> Floats:
-        return np.bincount(self.cells, gradient)
-
-    def at_support(self, white: Floats) -> Floats:
-        return white
+def blank_factors(slots: int, size: int, rank: int, clusters: int) -> Factors:
+    """With room for the directions only."""
+    return Factors(
+        np.zeros((slots, 0, 0), np.float32),
+        np.zeros((size, 0), np.uint32),
+        np.zeros((slots, size, 0), np.float32),
+        np.ones((slots, size)),
+        np.zeros(0, np.intp),
+        np.zeros((slots, rank, size), np.float32),
+        np.zeros((slots, clusters, rank)),
+        np.zeros((slots, 0)),
+    )
 
 
 @vector_kernel
-def substitute_forward(links: Integers, weights: Floats, values: Floats) -> None:
-    """Solve (I - B) x = values in place. Row i of B has `weights[i]` at the earlier `links[i]`."""
-    for row in range(links.shape[0]):
-        total = values[row]
-        for slot in range(links.shape[1] - 1, -1, -1):
-            total += weights[row, slot] * values[links[row, slot]]
+def copy(source: Floats, target: Floats) -> None:
+    """For vectors. Slice assignment would take numba far longer to compile."""
+    for index in range(len(source)):
+        target[index] = source[index]
+
+
+@vector_kernel
+def inner(first: Floats, second: Floats) -> float:
+    total = 0.0
+    for index in range(len(first)):
+        total += first[index] * second[index]
+    return total
+
+
+@vector_kernel
+def add_multiple(weight: float, source: Floats, target: Floats) -> None:
+    if weight != 0:
+        for index in range(len(source)):
+            target[index] += weight * source[index]
+
+
+@vector_kernel
+def multiply(matrix: Floats, vector: Floats, from_left: bool, out: Floats) -> None:
+    """Add `vector @ matrix` or `matrix @ vector` to the start of `out`; the matrix is float32."""
+    single = np.empty(matrix.shape[0 if from_left else 1], np.float32)
+    for index in range(len(single)):
+        single[index] = vector[index]
+    product = np.dot(single, matrix) if from_left else np.dot(matrix, single)
+    for index in range(len(product)):
+        out[index] += product[index]
+
+
+@vector_kernel
+def colour(factors: Factors, slot: int, white: Floats, out: Floats) -> None:
+    """Add F u to `out`."""
+    if factors.transposed.size:
+        multiply(factors.transposed[slot], white, True, out)
+        return
+    links, weights, sds = factors.links, factors.weights[slot], factors.sds[slot]
+    values = np.zeros(len(white))
+    for row in range(len(white)):
+        total = sds[row] * white[row]
+        for link in range(links.shape[1]):
+            total += weights[row, link] * values[links[row, link]]
         values[row] = total
+    for plot, position in enumerate(factors.positions):
+        out[plot] += values[position]
 
 
 @vector_kernel
-def substitute_backward(links: Integers, weights: Floats, values: Floats) -> None:
-    """Solve (I - B)' x = values in place."""
-    for row in range(links.shape[0] - 1, -1, -1):
+def pull_back(factors: Factors, slot: int, gradient: Floats, out: Floats) -> None:
+    """Add F' g to `out`."""
+    if factors.transposed.size:
+        multiply(factors.transposed[slot], gradient, False, out)
+        return
+    links, weights, sds = factors.links, factors.weights[slot], factors.sds[slot]
+    values = np.zeros(len(out))
+    for plot, position in enumerate(factors.positions):
+        values[position] += gradient[plot]
+    for row in range(len(out) - 1, -1, -1):
         value = values[row]
-        for slot in range(links.shape[1]):
-            values[links[row, slot]] += weights[row, slot] * value
+        out[row] += sds[row] * value
+        for link in range(links.shape[1]):
+            values[links[row, link]] += weights[row, link] * value
 
 
-def substitute_numpy(links: Integers, weights: Floats, values: Floats, backward: bool) -> Floats:
-    """The twin of both substitutions, by dense algebra."""
-    system = np.eye(len(links))
-    np.subtract.at(system, (np.arange(len(links))[:, None], links), weights)
-    return np.linalg.solve(system.T if backward else system, values)
-
-
-class NeighbourFactor(SquareFactor):
-    """The nearest-neighbour process: F = (I - B)^-1 D^1/2, with the plots taken in `order`.
-
-    `links` is unsigned, and an unused slot has weight zero.
-    """
-
-    def __init__(self, order: Integers, links: Integers, weights: Floats, variances: Floats):
-        self.order, self.links = order, links
-        self.weights = np.ascontiguousarray(weights, dtype=np.float64)
-        self.sds = np.sqrt(variances)
-        self.log_determinant = float(np.log(self.sds).sum())
-
-    def colour(self, white: Floats) -> Floats:
-        ordered = self.sds * white
-        substitute_forward(self.links, self.weights, ordered)
-        values = np.empty_like(ordered)
-        values[self.order] = ordered
-        return values
-
-    def pull_back(self, gradient: Floats) -> Floats:
-        ordered = gradient[self.order].astype(np.float64, copy=False)
-        substitute_backward(self.links, self.weights, ordered)
-        return self.sds * ordered
-
-    def whiten(self, values: Floats) -> Floats:
-        ordered = values[self.order]
-        return (ordered - np.einsum("ps,ps->p", self.weights, ordered[self.links])) / self.sds
+def factor_numpy(factors: Factors, slot: int) -> Floats:
+    """F as a plain matrix, (plots, size): the twin of `colour` and `pull_back`."""
+    if factors.transposed.size:
+        return factors.transposed[slot].T.astype(float)
+    system = np.eye(len(factors.links))
+    rows = np.arange(len(system))[:, None]
+    np.subtract.at(system, (rows, factors.links), factors.weights[slot])
+    return (np.linalg.inv(system) * factors.sds[slot])[factors.positions]

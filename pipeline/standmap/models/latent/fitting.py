@@ -28,7 +28,7 @@ def fit_latent(
     large: str = "nngp",
 ) -> tuple[LatentPosterior, list[str]]:
     """The posterior, and notes for the user. `stream` names the random numbers and checkpoints."""
-    model, centre, spread, notes = set_up(config, data, likelihood, scale, large)
+    model, centre, spread, notes = set_up(config, data, context, likelihood, scale, large)
     basis = model.basis
     layout = Layout(
         tuple(equations),
@@ -57,14 +57,14 @@ def fit_latent(
         layout,
         draws.traces,
         draws.kept,
-        basis.ids if isinstance(basis, HexagonBasis) else support,
+        support,
         surfaces,
         fit_criteria(likelihood, draws.eta, draws.traces["shape"].ravel()[draws.kept]),
     ), notes
 
 
 def fit_criteria(likelihood: Likelihood, eta: Floats, shapes: Floats) -> dict[str, float]:
-    """DIC, its effective parameters and WAIC, given the fields; eta is (draws, equations, plots)."""
+    """DIC, pD and WAIC, given the fields; eta is (draws, equations, plots)."""
     pointwise = np.array(
         [likelihood.pointwise(row.astype(float), a) for row, a in zip(eta, shapes, strict=True)]
     )

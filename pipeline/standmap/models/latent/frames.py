@@ -7,190 +7,314 @@ affine map (u, beta, e) = mean + T t of that normal distribution.
 
 Hamiltonian dynamics in t need few steps. And since t is nearly independent of the variances and
 decays, moving those with t held is nearly as good as integrating the fields out.
+
+A frame covers one equation's beta and e and some of its fields, with all else held. Its t is the
+fields' parts, then beta's, then e's. `dense_frame` has the plain twin.
 """
 
-from collections.abc import Sequence
+import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import dtrsv
-from scipy.linalg.lapack import dpotrf
 
-from standmap.arrays import Floats
-from standmap.models.latent.guide import Guide
-from standmap.models.latent.model import LatentModel, State
+from standmap.arrays import Floats, Integers
+from standmap.jit import vector_kernel
+from standmap.models.latent.factors import (
+    Factors,
+    add_multiple,
+    colour,
+    copy,
+    inner,
+    multiply,
+    pull_back,
+)
+from standmap.models.latent.guide import DAMPED, ETA, OFFSET, SCORE, SMOOTH, WEIGHT, Guide
+from standmap.models.latent.model import Plots
+from standmap.models.latent.priors import Priors, log_beta_prior, slot_of
+
+# The rows of Frame.rows. Given the rest of eta, f, the noise is MEAN - SLOPE f + SD t.
+REST, SPREAD, SD, MEAN, SLOPE, GAINS = range(6)
+# Keeps H positive definite through rounding, however wild a proposed variance is.
+_RIDGE = 1e-10
+
+
+class Frame(NamedTuple):
+    slots: Integers  # of the chosen fields
+    rows: Floats  # (GAINS + chosen, plots)
+    centres: Floats  # (chosen, size): the mean of u, apart from its directions
+    lower: Floats  # C, with C^-1 H mean in an extra last row
+    log_determinant: float  # of T
 
 
 class Point(NamedTuple):
-    """Values of one block's variables."""
+    """The variables of one frame."""
 
     beta: Floats
-    white: Floats
+    white: Floats  # (chosen, size)
     noise: Floats
-    values: Floats
+    values: Floats  # (chosen, plots)
     eta: Floats
-    log_prior: float
 
 
-class Block:
-    """One equation's coefficients, noise and chosen fields, with everything else held.
-
-    `shift` is how far the other equations have moved this one's likelihood along eta.
-    """
-
-    def __init__(
-        self,
-        model: LatentModel,
-        guide: Guide,
-        state: State,
-        equation: int,
-        chosen: Sequence[int],
-        shift: Floats | float = 0.0,
-    ) -> None:
-        self.model, self.guide, self.equation, self.chosen = model, guide, equation, list(chosen)
-        self.rest: Floats | float = 0.0
-        self.rest_lacking: Floats | float = 0.0
-        others = [field for field in range(model.field_count) if field not in chosen]
-        if others:
-            theta = state.theta[equation]
-            gains = model.loadings(theta, state.unit[equation]).T.dot(model.columns)
-            self.rest = sum(gains[field] * state.values[equation, field] for field in others)
-            self.rest_lacking = model.lacking(theta, gains, others)
-        target = guide.smooth[equation] + shift - self.rest
-        for field in chosen:
-            target -= guide.detail[equation, field]
-        target *= guide.damped[equation]
-        self.sums = model.clusters.sums @ (model.design * target[:, None])
-        self.beta_pull = guide.beta_pull[equation] + self.sums.sum(axis=0)
-        if model.corrected:
-            aim = guide.eta[equation] + shift
-            self.noise_pull = guide.score[equation] + guide.weight[equation] * aim
-
-    def store(self, point: Point, state: State) -> None:
-        equation = self.equation
-        state.beta[equation], state.eta[equation] = point.beta, point.eta
-        state.white[equation, self.chosen] = point.white
-        state.values[equation, self.chosen] = point.values
-        state.noise[equation] = point.noise
+@vector_kernel
+def loadings_of(embedding: Floats, theta: Floats, unit: Floats) -> Floats:
+    """A in terms of the design, (fields, terms): g = loadings @ columns."""
+    terms, count = embedding.shape
+    loadings = np.zeros((count, terms))
+    for field in range(count):
+        sigma = math.exp(theta[field, 0])
+        for term in range(terms):
+            for row in range(field, count):
+                loadings[field, term] += embedding[term, row] * unit[row, field] * sigma
+    return loadings
 
 
-class Frame:
-    """A block's coordinates at given variances and decays: t is (fields' parts, beta's, e's)."""
+@vector_kernel
+def combine(weights: Floats, columns: Floats, out: Floats) -> None:
+    """out = weights @ columns."""
+    for plot in range(len(out)):
+        out[plot] = 0.0
+    for term in range(len(columns)):
+        add_multiple(weights[term], columns[term], out)
 
-    def __init__(self, block: Block, theta: Floats, unit: Floats) -> None:
-        model, guide, equation = block.model, block.guide, block.equation
-        self.block, self.model = block, model
-        self.factors = [model.held_factor(field, theta[field]) for field in block.chosen]
-        loadings = model.loadings(theta, unit)[:, block.chosen]
-        self.loadings = loadings
-        self.gains = loadings.T.dot(model.columns)
-        count, terms = len(self.factors), len(loadings)
-        rank = len(self.factors[0].directions) if count else 0
-        self.spans = [slice(k * rank, (k + 1) * rank) for k in range(count)]
-        self.last = slice(count * rank, None)
-        self.beta_span = slice(count * model.size, count * model.size + terms)
 
-        mixed = guide.moments[equation] @ loadings  # (clusters, terms, fields)
-        precision = np.eye(count * rank + terms, order="F")
-        pull = np.empty(len(precision))
-        self.centres = np.empty((count, model.size))
-        for k, (factor, span) in enumerate(zip(self.factors, self.spans, strict=True)):
-            weights = mixed[:, :, k].dot(loadings)
-            for other in range(k + 1):
-                weighted = weights[:, other, None] * self.factors[other].heights
-                precision[span, self.spans[other]] += factor.heights.T.dot(weighted)
-            precision[self.last, span] = mixed[:, :, k].T.dot(factor.heights)
-            centre = factor.pull_back(self.gains[k] * guide.score[equation])
-            self.centres[k] = centre
-            pull[span] = block.sums.dot(loadings[:, k]).dot(factor.heights)
-            pull[span] += factor.directions.dot(centre.astype(np.float32, copy=False))
-        precision[self.last, self.last] = guide.beta_precision[equation]
-        pull[self.last] = block.beta_pull
-        self.lower, failed = dpotrf(precision, lower=1, overwrite_a=1)
-        if failed:
-            raise np.linalg.LinAlgError("the guide's precision is not positive definite")
-        self.origin = dtrsv(self.lower, pull, lower=1)
-        self.log_determinant = -float(np.log(self.lower.diagonal()).sum())
+@vector_kernel
+def _solve(lower: Floats, transposed: bool, vector: Floats) -> None:
+    """Replace the vector by C^-1 or C^-T times it."""
+    size = len(vector)
+    for step in range(size):
+        if transposed:
+            row = size - 1 - step
+            vector[row] /= lower[row, row]
+            add_multiple(-vector[row], lower[row, :row], vector)
+        else:
+            vector[step] = (vector[step] - inner(lower[step, :step], vector)) / lower[step, step]
 
-        if model.corrected:
-            lacking = block.rest_lacking
-            for gain, factor in zip(self.gains, self.factors, strict=True):
-                lacking = lacking + gain * gain * factor.shortfall
-            self.spread = np.sqrt(lacking)
-            stiffness = 1 + lacking * guide.weight[equation]
-            self.noise_sd = 1 / np.sqrt(stiffness)
-            share = self.spread / stiffness
-            self.noise_mean = share * block.noise_pull
-            self.noise_slope = share * guide.weight[equation]
-            self.log_determinant -= float(np.log(stiffness).sum()) / 2
 
-    def stiffening(self) -> float:
-        """The block's prior variance at a typical plot, times that plot's weight."""
-        weights = self.block.guide.stiffening[self.block.equation]
-        return float(np.vdot(self.loadings, weights.dot(self.loadings)))
+@vector_kernel
+def _fill_precision(
+    heights: Floats, slots: Integers, loadings: Floats, moments: Floats, precision: Floats
+) -> None:
+    """Add J'WJ to the lower triangle; `loadings` has the chosen fields' rows."""
+    _, clusters, rank = heights.shape
+    count, terms = loadings.shape
+    mixed, weighted = np.empty(terms), np.empty((clusters, rank))
+    for k in range(count):
+        for other in range(k + 1):
+            for cluster in range(clusters):
+                combine(loadings[k], moments[cluster], mixed)
+                weight, height = inner(mixed, loadings[other]), heights[slots[k], cluster]
+                for column in range(rank):
+                    weighted[cluster, column] = weight * height[column]
+                for term in range(terms if other == k else 0):
+                    add_multiple(mixed[term], height, precision[count * rank + term, k * rank :])
+            block = np.dot(weighted.T, heights[slots[other]])
+            for row in range(rank):
+                add_multiple(1.0, block[row], precision[k * rank + row, other * rank :])
+    for cluster in range(clusters):
+        for term in range(terms):
+            add_multiple(
+                1.0, moments[cluster, term], precision[count * rank + term, count * rank :]
+            )
 
-    def _along(self, vectors: Floats, tail: Floats) -> Floats:
-        """The components of each field's vector in its directions, followed by `tail`."""
-        pairs = zip(self.factors, vectors.astype(np.float32), strict=True)
-        return np.concatenate([*(factor.directions.dot(vector) for factor, vector in pairs), tail])
 
-    def _add(self, vectors: Floats, components: Floats) -> None:
-        components = components.astype(np.float32)
-        for factor, span, vector in zip(self.factors, self.spans, vectors, strict=True):
-            vector += components[span].dot(factor.directions)
+@vector_kernel
+def build_frame(
+    plots: Plots,
+    factors: Factors,
+    priors: Priors,
+    guide: Guide,
+    equation: int,
+    chosen: Integers,
+    theta: Floats,
+    unit: Floats,
+    values: Floats,
+    offset: Floats,
+) -> Frame:
+    """At one equation's `theta` and `unit`. Of `values`, only the other fields' are read."""
+    columns, seen, count = plots.columns, guide.rows[equation], len(chosen)
+    terms, length = columns.shape
+    (_, rank, size), corrected = factors.directions.shape, factors.shortfall.size > 0
+    every = loadings_of(plots.embedding, theta, unit)
+    slots, loadings = np.empty(count, np.intp), np.empty((count, terms))
+    rows, centres = np.zeros((GAINS + count, length)), np.zeros((count, size))
+    target, work, k = np.zeros(length), np.empty(length), 0
+    for field in range(len(every)):
+        slot = slot_of(priors.ladders, theta, field)
+        combine(every[field], columns, work)
+        for plot in range(length if corrected else 0):
+            rows[SPREAD, plot] += work[plot] * work[plot] * factors.shortfall[slot, plot]
+        if k < count and chosen[k] == field:
+            slots[k] = slot
+            copy(every[field], loadings[k])
+            copy(work, rows[GAINS + k])
+            for plot in range(length):
+                work[plot] *= seen[SCORE, plot]
+                target[plot] -= guide.detail[equation, field, plot]
+            pull_back(factors, slot, work, centres[k])
+            k += 1
+        else:
+            for plot in range(length):
+                rows[REST, plot] += work[plot] * values[field, plot]
 
-    def _smooth(self, beta: Floats, values: Floats) -> Floats:
-        smooth = beta.dot(self.model.columns) + self.block.rest
-        for gain, field in zip(self.gains, values, strict=True):
-            smooth += gain * field
-        return smooth
+    # The linear term takes the mean score exactly, and what pulls towards the mean eta by cluster.
+    sums = np.zeros((factors.heights.shape[1], terms))
+    for plot in range(length):
+        aim = seen[SMOOTH, plot] + offset[plot] - seen[OFFSET, plot] - rows[REST, plot]
+        pull, label = seen[DAMPED, plot] * (aim + target[plot]), plots.labels[plot]
+        for term in range(terms):
+            sums[label, term] += pull * columns[term, plot]
+    last = count * rank
+    precision, origin = np.zeros((last + terms, last + terms)), np.zeros(last + terms)
+    for k in range(count):
+        multiply(factors.directions[slots[k]], centres[k], False, origin[k * rank :])
+        for cluster in range(len(sums)):
+            pull = inner(sums[cluster], loadings[k])
+            add_multiple(pull, factors.heights[slots[k], cluster], origin[k * rank :])
+    for cluster in range(len(sums)):
+        add_multiple(1.0, sums[cluster], origin[last:])
+    for term in range(terms):
+        prior = priors.beta_precision[term]
+        origin[last + term] += inner(columns[term], seen[SCORE]) + prior * priors.beta_mean[term]
+        precision[last + term, last + term] = prior
+    for row in range(last):
+        precision[row, row] = 1.0
+    _fill_precision(factors.heights, slots, loadings, guide.moments[equation], precision)
+    for row in range(len(origin)):
+        precision[row, row] *= 1 + _RIDGE
+        for column in range(row):
+            precision[column, row] = precision[row, column]
+    factor, lower = np.linalg.cholesky(precision), np.zeros((len(origin) + 1, len(origin)))
+    log_determinant = 0.0
+    for row in range(len(origin)):
+        log_determinant -= math.log(factor[row, row])
+        for column in range(row + 1):
+            lower[row, column] = factor[row, column]
+    _solve(lower, False, origin)
+    copy(origin, lower[len(origin)])
 
-    def place(self, t: Floats) -> Point:
-        """The variables at t, with their log prior density."""
-        priors = self.model.priors
-        fields = t[: self.beta_span.start].reshape(self.centres.shape)
-        seen = self._along(fields, t[self.beta_span])
-        solved = dtrsv(self.lower, self.origin + seen, lower=1, trans=1)
-        beta = solved[self.last]
-        white = fields + self.centres
-        self._add(white, solved - self._along(white, beta))
-        values = np.empty(self.gains.shape)
-        for k, factor in enumerate(self.factors):
-            values[k] = factor.colour(white[k])
-        eta = self._smooth(beta, values)
-        noise = t[self.beta_span.stop :]
-        if len(noise):
-            noise = self.noise_mean - self.noise_slope * eta + self.noise_sd * noise
-            eta += self.spread * noise
-        log_prior = priors.of_beta(beta) - (np.vdot(white, white) + noise.dot(noise)) / 2
-        return Point(beta, white, noise, values, eta, log_prior)
+    for plot in range(length if corrected else 0):
+        lacking, weight = rows[SPREAD, plot], seen[WEIGHT, plot]
+        share, aim = 1 / (1 + lacking * weight), seen[ETA, plot] + offset[plot] - seen[OFFSET, plot]
+        rows[SPREAD, plot], rows[SD, plot] = math.sqrt(lacking), math.sqrt(share)
+        rows[MEAN, plot] = rows[SPREAD, plot] * share * (seen[SCORE, plot] + weight * aim)
+        rows[SLOPE, plot] = rows[SPREAD, plot] * share * weight
+    for start in range(0, length if corrected else 0, 16):
+        product = 1.0
+        for sd in rows[SD, start : start + 16]:
+            product *= sd
+        log_determinant += math.log(product)
+    return Frame(slots, rows, centres, lower, log_determinant)
 
-    def locate(self, state: State) -> tuple[Floats, float]:
-        """The t of a state, the inverse of `place`, and the state's log prior density."""
-        equation, chosen, priors = self.block.equation, self.block.chosen, self.model.priors
-        beta, white, noise = state.beta[equation], state.white[equation, chosen], state.noise[equation]
-        log_prior = priors.of_beta(beta) - (np.vdot(white, white) + noise.dot(noise)) / 2
-        seen = self._along(white, beta).dot(self.lower) - self.origin
-        fields = white - self.centres
-        self._add(fields, seen - self._along(fields, beta))
-        if len(noise):
-            smooth = state.eta[equation] - self.spread * noise
-            noise = (noise - self.noise_mean + self.noise_slope * smooth) / self.noise_sd
-        return np.concatenate([fields.ravel(), seen[self.last], noise]), log_prior
 
-    def gradient(self, point: Point, score: Floats) -> Floats:
-        """Of the log posterior in t, given the log likelihood's gradient in eta."""
-        priors = self.model.priors
-        noise = point.noise
-        if len(noise):
-            noise = self.spread * score - noise
-            score = score - self.noise_slope * noise
-            noise *= self.noise_sd
-        fields = -point.white
-        for k, factor in enumerate(self.factors):
-            fields[k] += factor.pull_back(self.gains[k] * score)
-        gap = point.beta - priors.coefficient_mean
-        seen = self._along(fields, self.model.columns.dot(score) - priors.coefficient_precision * gap)
-        solved = dtrsv(self.lower, seen, lower=1)
-        self._add(fields, solved - seen)
-        return np.concatenate([fields.ravel(), solved[self.last], noise])
+@vector_kernel
+def _along(directions: Floats, slots: Integers, vectors: Floats, terms: int) -> Floats:
+    """Each field's part of the flat `vectors` in its directions, followed by beta's part."""
+    _, rank, size = directions.shape
+    out = np.zeros(len(slots) * rank + terms)
+    for k in range(len(slots)):
+        multiply(directions[slots[k]], vectors[k * size :], False, out[k * rank :])
+    copy(vectors[len(slots) * size : len(slots) * size + terms], out[len(slots) * rank :])
+    return out
+
+
+@vector_kernel
+def _replace(
+    directions: Floats, slots: Integers, new: Floats, old: Floats, vectors: Floats
+) -> None:
+    """Turn the components that `_along` gave as `old` into `new`."""
+    _, rank, size = directions.shape
+    for index in range(len(slots) * rank):
+        old[index] = new[index] - old[index]
+    for k in range(len(slots)):
+        multiply(directions[slots[k]], old[k * rank :], True, vectors[k * size :])
+    copy(new[len(slots) * rank :], vectors[len(slots) * size :])
+
+
+@vector_kernel
+def log_prior(priors: Priors, point: Point) -> float:
+    total = log_beta_prior(priors, point.beta) - inner(point.noise, point.noise) / 2
+    for k in range(len(point.white)):
+        total -= inner(point.white[k], point.white[k]) / 2
+    return total
+
+
+@vector_kernel
+def place(columns: Floats, factors: Factors, frame: Frame, t: Floats) -> Point:
+    """The variables at t."""
+    (count, size), (terms, length), rows = frame.centres.shape, columns.shape, frame.rows
+    solved, flat = _along(factors.directions, frame.slots, t, terms), np.empty(len(t))
+    add_multiple(1.0, frame.lower[len(solved)], solved)
+    _solve(frame.lower, True, solved)
+    copy(t, flat)
+    for k in range(count):
+        add_multiple(1.0, frame.centres[k], flat[k * size :])
+    old = _along(factors.directions, frame.slots, flat, terms)
+    _replace(factors.directions, frame.slots, solved, old, flat)
+    beta, noise = flat[count * size : count * size + terms], flat[count * size + terms :]
+    white, values, eta = np.empty((count, size)), np.zeros((count, length)), np.empty(length)
+    combine(beta, columns, eta)
+    add_multiple(1.0, rows[REST], eta)
+    for k in range(count):
+        copy(flat[k * size : (k + 1) * size], white[k])
+        colour(factors, frame.slots[k], white[k], values[k])
+        for plot in range(length):
+            eta[plot] += rows[GAINS + k, plot] * values[k, plot]
+    for plot in range(len(noise)):
+        noise[plot] = (
+            rows[MEAN, plot] - rows[SLOPE, plot] * eta[plot] + rows[SD, plot] * noise[plot]
+        )
+        eta[plot] += rows[SPREAD, plot] * noise[plot]
+    return Point(beta, white, noise, values, eta)
+
+
+@vector_kernel
+def locate(directions: Floats, frame: Frame, point: Point) -> Floats:
+    """The t of a point: the inverse of `place`."""
+    (count, size), terms, rows = frame.centres.shape, len(point.beta), frame.rows
+    t = np.empty(count * size + terms + len(point.noise))
+    for k in range(count):
+        copy(point.white[k], t[k * size :])
+    copy(point.beta, t[count * size :])
+    components = _along(directions, frame.slots, t, terms)
+    seen = np.zeros(len(components))
+    for row in range(len(seen)):
+        add_multiple(components[row], frame.lower[row, : row + 1], seen)
+    add_multiple(-1.0, frame.lower[len(seen)], seen)
+    for k in range(count):
+        add_multiple(-1.0, frame.centres[k], t[k * size :])
+    _replace(directions, frame.slots, seen, _along(directions, frame.slots, t, terms), t)
+    tail = t[count * size + terms :]
+    for plot, noise in enumerate(point.noise):
+        smooth = point.eta[plot] - rows[SPREAD, plot] * noise
+        tail[plot] = (noise - rows[MEAN, plot] + rows[SLOPE, plot] * smooth) / rows[SD, plot]
+    return t
+
+
+@vector_kernel
+def differentiate(
+    columns: Floats, factors: Factors, priors: Priors, frame: Frame, point: Point, score: Floats
+) -> Floats:
+    """The log posterior's gradient in t, from the likelihood's in eta, which it overwrites."""
+    (count, size), (terms, length), rows = frame.centres.shape, columns.shape, frame.rows
+    out, work = np.zeros(count * size + terms + len(point.noise)), np.empty(length)
+    tail = out[count * size + terms :]
+    for plot, noise in enumerate(point.noise):
+        pull = rows[SPREAD, plot] * score[plot] - noise
+        score[plot] -= rows[SLOPE, plot] * pull
+        tail[plot] = rows[SD, plot] * pull
+    for k in range(count):
+        for plot in range(length):
+            work[plot] = rows[GAINS + k, plot] * score[plot]
+        part = out[k * size : (k + 1) * size]
+        pull_back(factors, frame.slots[k], work, part)
+        add_multiple(-1.0, point.white[k], part)
+    for term in range(terms):
+        prior = priors.beta_precision[term] * (point.beta[term] - priors.beta_mean[term])
+        out[count * size + term] = inner(columns[term], score) - prior
+    old = _along(factors.directions, frame.slots, out, terms)
+    solved = np.empty(len(old))
+    copy(old, solved)
+    _solve(frame.lower, False, solved)
+    _replace(factors.directions, frame.slots, solved, old, out)
+    return out

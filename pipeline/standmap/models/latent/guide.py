@@ -4,57 +4,53 @@ It only chooses the coordinates that the sampler moves in. A poor guide makes mi
 never changes the posterior.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from standmap.arrays import Floats
 from standmap.models.latent.model import LatentModel, State
 
 PARTS = ("score", "weight", "eta", "offset", "smooth", "lacking", "detail")
+SCORE, WEIGHT, ETA, OFFSET, SMOOTH, DAMPED = range(6)
+
+
+class Guide(NamedTuple):
+    """log likelihood ~ score (eta - mean eta) - weight (eta - mean eta)^2 / 2, plot by plot.
+
+    `rows` also has the mean offset, the mean of eta without the correction's noise (smooth), and
+    the weight once that noise is integrated out (damped).
+    """
+
+    rows: Floats  # (equations, 6, plots)
+    detail: Floats  # (equations, fields, plots): the part of each g v that cluster means miss
+    moments: Floats  # (equations, clusters, terms, terms): sums of damped x x'
+    regression: Floats  # (equations, terms, plots): damped least squares on the design
 
 
 def observe(model: LatentModel, state: State) -> dict[str, Floats]:
     """What one state contributes to the averages that make a guide."""
-    likelihood, clusters, shape = model.likelihood, model.clusters, float(state.shape)
-    seen = {name: np.zeros_like(state.eta) for name in ("offset", "smooth", "lacking")}
-    seen["detail"] = np.zeros_like(state.values)
-    for equation, (theta, values) in enumerate(zip(state.theta, state.values, strict=True)):
-        gains = model.loadings(theta, state.unit[equation]).T @ model.columns
-        coarse = (clusters.means @ values.T).T[:, clusters.labels]
-        seen["offset"][equation] = likelihood.offset(equation, state.eta)
-        seen["smooth"][equation] = state.beta[equation] @ model.columns + (gains * values).sum(0)
-        seen["lacking"][equation] = model.lacking(theta, gains, list(range(model.field_count)))
-        seen["detail"][equation] = gains * (values - coarse)
-    seen["score"] = likelihood.joint(state.eta, shape)[1]
-    seen["weight"] = likelihood.curvature(state.eta, shape)
-    seen["eta"] = state.eta.copy()
-    return seen
+    likelihood, clusters, shape = model.likelihood, model.clusters, state.shape[0]
+    gains, plots = model.gains(state), state.eta.shape[1]
+    coarse = (clusters.means @ state.values.reshape(-1, plots).T)[clusters.labels]
+    shortfall = model.factors.shortfall[model.slots(state.theta)] if model.corrected else 0.0
+    return {
+        "score": likelihood.score(state.eta, shape),
+        "weight": likelihood.curvature(state.eta, shape),
+        "eta": state.eta.copy(),
+        "offset": np.array([likelihood.offset(row, state.eta) for row in range(len(gains))]),
+        "smooth": state.beta @ model.columns + (gains * state.values).sum(axis=1),
+        "lacking": (gains**2 * shortfall).sum(axis=1),
+        "detail": gains * (state.values - coarse.T.reshape(gains.shape)),
+    }
 
 
-class Guide:
-    """log likelihood ~ score (eta - mean eta) - weight (eta - mean eta)^2 / 2, plot by plot.
-
-    `smooth` is the mean of eta without the correction's noise, `damped` the weight once that noise
-    is integrated out, and `detail` the part of each field that cluster means miss. `moments` sums
-    damped x x' by cluster: (equations, clusters, terms, terms).
-    """
-
-    def __init__(self, model: LatentModel, averages: dict[str, Floats]) -> None:
-        self.averages = averages
-        self.score, self.weight, self.eta, self.offset, self.smooth, lacking, self.detail = (
-            averages[name] for name in PARTS
-        )
-        self.damped = self.weight / (1 + lacking * self.weight)
-        design, sums = model.design, model.clusters.sums
-        self.moments = np.array(
-            [
-                np.stack([sums @ (design * (row * x)[:, None]) for x in model.columns], axis=1)
-                for row in self.damped
-            ]
-        )
-        priors = model.priors
-        self.beta_precision = self.moments.sum(axis=1) + np.diag(priors.coefficient_precision)
-        self.regression = np.linalg.solve(self.beta_precision, model.columns * self.damped[:, None])
-        self.beta_pull = self.score @ design + priors.coefficient_precision * priors.coefficient_mean
-        # Each term's square and product, weighted so as to give a typical weight times variance.
-        emphasis = self.weight**2 / np.maximum(self.weight.sum(axis=1, keepdims=True), 1e-300)
-        self.stiffening = (model.columns * emphasis[:, None]) @ design
+def make_guide(model: LatentModel, averages: dict[str, Floats]) -> Guide:
+    damped = averages["weight"] / (1 + averages["lacking"] * averages["weight"])
+    rows = np.stack([*(averages[part] for part in PARTS[:DAMPED]), damped], axis=1)
+    columns, sums = model.columns, model.clusters.sums
+    moments = np.array([[sums @ (columns * row * x).T for x in columns] for row in damped])
+    precision = moments.sum(axis=2) + np.diag(model.priors.beta_precision)
+    regression = np.linalg.solve(precision, columns * damped[:, None])
+    parts = rows, averages["detail"], moments.swapaxes(1, 2), regression
+    return Guide(*(np.ascontiguousarray(part) for part in parts))

@@ -1,14 +1,25 @@
 """Hamiltonian updates of all coefficients and fields at once, with variances and decays held."""
 
 import math
+from functools import partial
 
 import numpy as np
 from scipy.optimize import minimize
 
 from standmap.arrays import Floats
-from standmap.models.latent.frames import Block, Frame, Point
-from standmap.models.latent.guide import Guide
+from standmap.models.latent.densities import all_classes, one_equation
+from standmap.models.latent.frames import (
+    GAINS,
+    Point,
+    build_frame,
+    differentiate,
+    locate,
+    log_prior,
+    place,
+)
+from standmap.models.latent.guide import OFFSET, WEIGHT, Guide
 from standmap.models.latent.model import LatentModel, State
+from standmap.models.latent.moves import point_of, store_point
 
 # A standard normal forgets its start after pi / 2. Longer paths serve what the guide misjudges.
 _DURATIONS = (1.2, 2.6)
@@ -24,40 +35,57 @@ class Landscape:
     def __init__(
         self, model: LatentModel, guide: Guide, state: State, only: tuple[int, int] | None = None
     ) -> None:
-        self.likelihood, self.shape, self.eta = model.likelihood, float(state.shape), state.eta.copy()
+        self.model, self.guide, self.state = model, guide, state
         if only is None:
-            every = range(model.field_count)
-            blocks = [Block(model, guide, state, row, every) for row in range(len(state.eta))]
+            # The other equations move too, so a frame may depend only on where they usually are.
+            self.chosen, self.offsets = np.arange(model.field_count), guide.rows[:, OFFSET]
+            self.equations = list(range(len(state.eta)))
         else:
-            shift = self.likelihood.offset(only[0], state.eta) - guide.offset[only[0]]
-            blocks = [Block(model, guide, state, only[0], [only[1]], shift)]
-        self.rows = [block.equation for block in blocks]
+            self.equations, self.chosen = [only[0]], np.array([only[1]])
+            self.offsets = model.likelihood.offset(only[0], state.eta)[None]
+        fixed = model.plots, model.factors, model.priors, guide
         self.frames = [
-            Frame(block, state.theta[block.equation], state.unit[block.equation]) for block in blocks
+            build_frame(
+                *fixed, j, self.chosen, state.theta[j], state.unit[j], state.values[j], offset
+            )
+            for j, offset in zip(self.equations, self.offsets, strict=True)
         ]
-        self.start = np.array([frame.locate(state)[0] for frame in self.frames])
+        points = [point_of(state, j, self.chosen) for j in self.equations]
+        self.start = np.array(
+            list(map(partial(locate, model.factors.directions), self.frames, points))
+        )
 
     def stiffness(self) -> float:
         """About the highest frequency among the directions that the frames leave to the prior."""
-        return math.sqrt(1 + max(frame.stiffening() for frame in self.frames))
+        worst = 0.0
+        for equation, frame in zip(self.equations, self.frames, strict=True):
+            weight = self.guide.rows[equation, WEIGHT]
+            weighted = frame.rows[GAINS:] * weight
+            worst = max(worst, np.vdot(weighted, weighted) / (weight.sum() + 1e-300))
+        return math.sqrt(1 + worst)
 
     def evaluate(self, t: Floats) -> tuple[float, Floats, list[Point]]:
         """The log density, its gradient, and the variables."""
-        points = [frame.place(row) for frame, row in zip(self.frames, t, strict=True)]
-        for row, point in zip(self.rows, points, strict=True):
-            self.eta[row] = point.eta
-        value, score = self.likelihood.joint(self.eta, self.shape)
-        gradient = np.array(list(map(Frame.gradient, self.frames, points, score[self.rows])))
-        return value + sum(point.log_prior for point in points), gradient, points
+        model, plots = self.model, self.model.plots
+        points = list(map(partial(place, model.columns, model.factors), self.frames, t))
+        score = np.empty(self.offsets.shape)
+        if len(points) > 1:
+            value = all_classes(plots.response, np.array([point.eta for point in points]), score)
+        else:
+            response, shape = plots.response[self.equations[0]], self.state.shape[0]
+            value = one_equation(
+                plots.kind, response, points[0].eta, self.offsets[0], shape, score[0]
+            )
+        slope = partial(differentiate, model.columns, model.factors, model.priors)
+        gradient = np.array(list(map(slope, self.frames, points, score)))
+        return value + sum(log_prior(model.priors, point) for point in points), gradient, points
 
-    def store(self, points: list[Point], state: State) -> None:
-        for frame, point in zip(self.frames, points, strict=True):
-            frame.block.store(point, state)
+    def store(self, points: list[Point]) -> None:
+        for equation, point in zip(self.equations, points, strict=True):
+            store_point(point, self.state, equation, self.chosen)
 
 
-def follow_trajectory(
-    landscape: Landscape, state: State, step: float, rng: np.random.Generator
-) -> float:
+def follow_trajectory(landscape: Landscape, step: float, rng: np.random.Generator) -> float:
     """One trajectory; returns its probability of acceptance.
 
     The standard normal part of the dynamics is a rotation and is followed exactly, so only the
@@ -81,7 +109,7 @@ def follow_trajectory(
     change = value - np.vdot(momentum, momentum) / 2 - before
     chance = math.exp(min(change, 0)) if math.isfinite(change) else 0.0
     if rng.random() < chance:
-        landscape.store(points, state)
+        landscape.store(points)
     return chance
 
 
@@ -97,4 +125,4 @@ def climb(model: LatentModel, guide: Guide, state: State, iterations: int = 20) 
     options = {"maxiter": iterations, "maxcor": 5}
     found = minimize(descent, landscape.start.ravel(), jac=True, method="L-BFGS-B", options=options)
     if math.isfinite(found.fun):
-        landscape.store(landscape.evaluate(found.x.reshape(shape))[2], state)
+        landscape.store(landscape.evaluate(found.x.reshape(shape))[2])

@@ -6,13 +6,11 @@ import numpy as np
 from scipy.special import gammaln
 
 from standmap.arrays import Floats
-
-# A log mean beyond this has no posterior mass; the cap only keeps wild proposals finite.
-_LARGEST = 100.0
+from standmap.models.latent.densities import GAMMA, LARGEST, LOGISTIC, NEGATIVE_BINOMIAL, POISSON
 
 
 def _exp(values: Floats) -> Floats:
-    return np.exp(np.minimum(values, _LARGEST))
+    return np.exp(np.minimum(values, LARGEST))
 
 
 def _softplus(values: Floats) -> Floats:
@@ -22,20 +20,21 @@ def _softplus(values: Floats) -> Floats:
 class Likelihood(ABC):
     """`shape` is the gamma shape or the negative binomial size; the others ignore it."""
 
-    equations = 1
+    kind: int  # its number in `densities`, which has the compiled twins
+    response: Floats  # (equations, plots), in the form that those take
     has_shape = False
+
+    @property
+    def equations(self) -> int:
+        return len(self.response)
 
     @abstractmethod
     def pointwise(self, eta: Floats, shape: float) -> Floats:
         """The log probability of each plot, constants included."""
 
     @abstractmethod
-    def single(self, equation: int, eta: Floats, shape: float) -> float:
-        """The log likelihood, up to a constant, of one equation's eta less its `offset`."""
-
-    @abstractmethod
-    def joint(self, eta: Floats, shape: float) -> tuple[float, Floats]:
-        """The log likelihood up to a constant, and its gradient in eta."""
+    def score(self, eta: Floats, shape: float) -> Floats:
+        """The gradient of the log likelihood in eta."""
 
     @abstractmethod
     def curvature(self, eta: Floats, shape: float) -> Floats:
@@ -45,17 +44,18 @@ class Likelihood(ABC):
     def start(self) -> tuple[Floats, float]:
         """Rough intercepts, and a rough shape."""
 
-    def offset(self, equation: int, eta: Floats) -> Floats | float:
+    def offset(self, equation: int, eta: Floats) -> Floats:
         """All that the other equations contribute to this one's likelihood."""
-        return 0.0
+        return np.zeros(eta.shape[1])
 
 
 class Categorical(Likelihood):
     """P(class j) = exp(eta_j) / (1 + sum exp(eta)). `chosen` is one-hot, without the baseline."""
 
+    kind = LOGISTIC
+
     def __init__(self, chosen: Floats) -> None:
-        self.chosen = np.ascontiguousarray(chosen, dtype=np.float64)
-        self.equations = len(chosen)
+        self.response = np.ascontiguousarray(chosen, dtype=np.float64)
 
     @staticmethod
     def _normalize(eta: Floats) -> tuple[Floats, Floats]:
@@ -65,26 +65,20 @@ class Categorical(Likelihood):
         return top + np.log(total), odds / total
 
     def pointwise(self, eta: Floats, shape: float) -> Floats:
-        return (self.chosen * eta).sum(axis=0) - self._normalize(eta)[0]
+        return (self.response * eta).sum(axis=0) - self._normalize(eta)[0]
 
-    def single(self, equation: int, eta: Floats, shape: float) -> float:
-        return float(self.chosen[equation] @ eta - _softplus(eta).sum())
-
-    def joint(self, eta: Floats, shape: float) -> tuple[float, Floats]:
-        log_total, probabilities = self._normalize(eta)
-        return float(np.vdot(self.chosen, eta) - log_total.sum()), self.chosen - probabilities
+    def score(self, eta: Floats, shape: float) -> Floats:
+        return self.response - self._normalize(eta)[1]
 
     def curvature(self, eta: Floats, shape: float) -> Floats:
         probabilities = self._normalize(eta)[1]
         return probabilities * (1 - probabilities)
 
     def start(self) -> tuple[Floats, float]:
-        counts = self.chosen.sum(axis=1)
-        return np.log((counts + 0.5) / (self.chosen.shape[1] - counts.sum() + 0.5)), 1.0
+        counts = self.response.sum(axis=1)
+        return np.log((counts + 0.5) / (self.response.shape[1] - counts.sum() + 0.5)), 1.0
 
-    def offset(self, equation: int, eta: Floats) -> Floats | float:
-        if self.equations == 1:
-            return 0.0
+    def offset(self, equation: int, eta: Floats) -> Floats:
         odds = _exp(eta)
         odds[equation] = 1.0
         return np.log(odds.sum(axis=0))
@@ -93,20 +87,19 @@ class Categorical(Likelihood):
 class Gamma(Likelihood):
     """Mean exp(eta) and variance mean^2 / shape. With its shape held at 1, the exponential."""
 
+    kind = GAMMA
+
     def __init__(self, amounts: Floats, has_shape: bool = True) -> None:
-        self.logs = np.log(amounts)
+        self.logs = np.log(amounts, dtype=np.float64)
+        self.response = self.logs[None]
         self.has_shape = has_shape
 
     def pointwise(self, eta: Floats, shape: float) -> Floats:
         excess = self.logs - eta[0]
         return shape * (np.log(shape) + excess - _exp(excess)) - self.logs - gammaln(shape)
 
-    def single(self, equation: int, eta: Floats, shape: float) -> float:
-        return -shape * float(eta.sum() + _exp(self.logs - eta).sum())
-
-    def joint(self, eta: Floats, shape: float) -> tuple[float, Floats]:
-        ratio = _exp(self.logs - eta)
-        return -shape * float(eta.sum() + ratio.sum()), shape * (ratio - 1)
+    def score(self, eta: Floats, shape: float) -> Floats:
+        return shape * (_exp(self.response - eta) - 1)
 
     def curvature(self, eta: Floats, shape: float) -> Floats:
         return shape * _exp(self.logs - eta)
@@ -119,19 +112,18 @@ class Gamma(Likelihood):
 class Poisson(Likelihood):
     """Counts from zero, with mean exp(eta)."""
 
+    kind = POISSON
+
     def __init__(self, counts: Floats) -> None:
-        self.counts = np.asarray(counts, dtype=np.float64)
+        self.counts = np.array(counts, dtype=np.float64)
+        self.response = self.counts[None]
         self._log_factorials = gammaln(self.counts + 1)
 
     def pointwise(self, eta: Floats, shape: float) -> Floats:
         return self.counts * eta[0] - _exp(eta[0]) - self._log_factorials
 
-    def single(self, equation: int, eta: Floats, shape: float) -> float:
-        return float(self.counts @ eta - _exp(eta).sum())
-
-    def joint(self, eta: Floats, shape: float) -> tuple[float, Floats]:
-        mean = _exp(eta)
-        return float(self.counts @ eta[0] - mean.sum()), self.counts - mean
+    def score(self, eta: Floats, shape: float) -> Floats:
+        return self.response - _exp(eta)
 
     def curvature(self, eta: Floats, shape: float) -> Floats:
         return _exp(eta)
@@ -143,6 +135,7 @@ class Poisson(Likelihood):
 class NegativeBinomial(Poisson):
     """Counts from zero, with mean exp(eta) and variance mean + mean^2 / shape."""
 
+    kind = NEGATIVE_BINOMIAL
     has_shape = True
 
     def __init__(self, counts: Floats) -> None:
@@ -154,12 +147,8 @@ class NegativeBinomial(Poisson):
         ways = gammaln(self._distinct + shape)[self._which] - gammaln(shape) - self._log_factorials
         return ways + self.counts * logit - (self.counts + shape) * _softplus(logit)
 
-    def single(self, equation: int, eta: Floats, shape: float) -> float:
-        return float(self.counts @ eta - (self.counts + shape) @ _softplus(eta - np.log(shape)))
-
-    def joint(self, eta: Floats, shape: float) -> tuple[float, Floats]:
-        mean = _exp(eta)
-        return self.single(0, eta[0], shape), shape * (self.counts - mean) / (shape + mean)
+    def score(self, eta: Floats, shape: float) -> Floats:
+        return shape * (self.response - _exp(eta)) / (shape + _exp(eta))
 
     def curvature(self, eta: Floats, shape: float) -> Floats:
         mean = _exp(eta)

@@ -94,7 +94,12 @@ class LinearPredictor:
 
             def error_of(draws: Integers, rows: Integers, fast: Moments, exact: Moments) -> float:
                 """The worst shift in eta's mean, or in its mean plus or minus two sd."""
-                shared = beta[:, draws], self.loadings[:, :, draws], design[:, rows], varying[:, rows]
+                shared = (
+                    beta[:, draws],
+                    self.loadings[:, :, draws],
+                    design[:, rows],
+                    varying[:, rows],
+                )
                 (centre, sd), (true_centre, true_sd) = (
                     (means.mean(axis=1), np.sqrt(variances.mean(axis=1) + means.var(axis=1)))
                     for means, variances in (combine_numpy(*shared, part) for part in (fast, exact))
@@ -153,7 +158,10 @@ class LinearPredictor:
         out = np.empty((len(STATISTICS), self.equations, count, len(coordinates)))
         picks = np.repeat(np.eye(len(layout.terms), dtype=np.float32)[:, :, None], SINGLES, axis=2)
         rows = [layout.terms.index(term) for term in layout.varying]
-        levels, code = mixture.with_scores(probabilities, SINGLES), mixture.transform_code(Transform())
+        levels, code = (
+            mixture.with_scores(probabilities, SINGLES),
+            mixture.transform_code(Transform()),
+        )
         values = np.empty((2, self.equations, self.draws, SINGLES), np.float32)
         summary = np.empty((len(STATISTICS), SINGLES), np.float32)
         for places, fields in self._field_strips(coordinates):

@@ -1,170 +1,264 @@
-"""Metropolis updates of variances, decays, cross-loadings and the likelihood's shape."""
+"""Metropolis updates of variances, decays, cross-loadings and the likelihood's shape.
+
+Each changes the state in place, and returns its mean probability of acceptance.
+"""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
-from standmap.arrays import Floats
-from standmap.models.latent.factors import SquareFactor
-from standmap.models.latent.frames import Block, Frame
+from standmap.arrays import Floats, Integers
+from standmap.jit import vector_kernel
+from standmap.models.latent.densities import one_equation
+from standmap.models.latent.factors import Factors, add_multiple, copy, inner
+from standmap.models.latent.frames import (
+    Point,
+    build_frame,
+    combine,
+    loadings_of,
+    locate,
+    log_prior,
+    place,
+)
 from standmap.models.latent.guide import Guide
-from standmap.models.latent.model import LatentModel, State
-from standmap.models.latent.priors import LOG_SHAPE_MEAN, LOG_SHAPE_SD
-from standmap.models.latent.proposals import Proposal
+from standmap.models.latent.model import LatentModel, Plots, State
+from standmap.models.latent.priors import (
+    LOG_SHAPE_MEAN,
+    LOG_SHAPE_SD,
+    Priors,
+    log_beta_prior,
+    log_covariance_prior,
+    slot_of,
+)
+from standmap.models.latent.proposals import NUMBERS, propose, uniform
 
-_TRIES = 2  # the frame at the current value serves every try
-_CHEAP_TRIES = 4
-_FARTHEST = 40.0  # no coordinate has mass out here, and its exponential must stay finite
+_FARTHEST = 20.0  # no coordinate has mass out here, and its exponential must stay finite
 
 
-@dataclass
-class Mover:
-    """Updates `state` in place. Each move returns its mean probability of acceptance.
+def draw_numbers(rng: np.random.Generator, tries: int) -> Floats:
+    return rng.standard_normal((tries, NUMBERS))
 
-    A `temperature` above 1 accepts too readily, to scatter the chains at their start.
+
+@vector_kernel
+def chance_of(log_ratio: float, temperature: float) -> float:
+    """A temperature above 1 accepts too readily, to scatter the chains at their start."""
+    return 0.0 if math.isnan(log_ratio) else math.exp(min(log_ratio / temperature, 0.0))
+
+
+@vector_kernel
+def _within_reach(theta: Floats) -> bool:
+    return inner(theta, theta) < _FARTHEST**2
+
+
+@vector_kernel
+def point_of(state: State, equation: int, chosen: Integers) -> Point:
+    white = np.empty((len(chosen), state.white.shape[2]))
+    for k, field in enumerate(chosen):
+        copy(state.white[equation, field], white[k])
+    eta = state.eta[equation]
+    return Point(state.beta[equation], white, state.noise[equation], np.empty((0, 0)), eta)
+
+
+@vector_kernel
+def store_point(point: Point, state: State, equation: int, chosen: Integers) -> None:
+    copy(point.beta, state.beta[equation])
+    copy(point.noise, state.noise[equation])
+    copy(point.eta, state.eta[equation])
+    for k, field in enumerate(chosen):
+        copy(point.white[k], state.white[equation, field])
+        copy(point.values[k], state.values[equation, field])
+
+
+@vector_kernel
+def move_in_frame(
+    plots: Plots,
+    factors: Factors,
+    priors: Priors,
+    guide: Guide,
+    state: State,
+    equation: int,
+    chosen: Integers,
+    offset: Floats,
+    memory: Floats,
+    numbers: Floats,
+    temperature: float,
+) -> tuple[float, int]:
+    """With t held, move one chosen field's coordinates, or the first's loading on the second.
+
+    Also returns how many proposals were not positive definite.
     """
+    theta, unit, field = state.theta[equation], state.unit[equation], chosen[0]
+    moved = theta[field] if len(chosen) == 1 else unit[chosen[1], field : field + 1]
+    held, score = np.empty(len(moved)), np.empty(len(offset))
+    point, t = point_of(state, equation, chosen), np.empty(0)
+    current, total, indefinite = 0.0, 0.0, 0
+    # Attempt -1 only evaluates the present state.
+    for attempt in range(-1, len(numbers)):
+        copy(moved, held)
+        hastings = 0.0 if attempt < 0 else propose(memory, attempt, numbers[attempt], moved)
+        value = log_covariance_prior(priors, theta, unit, field)
+        if value == -np.inf or not _within_reach(theta[field]):
+            indefinite += _within_reach(theta[field])
+            copy(held, moved)
+            continue
+        values = state.values[equation]
+        frame = build_frame(
+            plots, factors, priors, guide, equation, chosen, theta, unit, values, offset
+        )
+        if attempt < 0:
+            t = locate(factors.directions, frame, point)
+        else:
+            point = place(plots.columns, factors, frame, t)
+        value += log_prior(priors, point) + frame.log_determinant
+        response = plots.response[equation]
+        value += one_equation(plots.kind, response, point.eta, offset, state.shape[0], score)
+        if attempt < 0:
+            current = value
+            continue
+        chance = chance_of(value - current + hastings, temperature)
+        total += chance
+        if uniform(numbers[attempt, -1]) < chance:
+            current = value
+            store_point(point, state, equation, chosen)
+        else:
+            copy(held, moved)
+    return total / len(numbers), indefinite
 
-    model: LatentModel
-    guide: Guide
-    state: State
-    rng: np.random.Generator
-    temperature: float = 1.0
-    indefinite: int = 0  # proposals rejected for a matrix that is not positive definite
 
-    def _decide(self, log_ratio: float) -> tuple[bool, float]:
-        chance = 0.0 if math.isnan(log_ratio) else math.exp(min(log_ratio / self.temperature, 0))
-        return self.rng.random() < chance, chance
+@vector_kernel
+def move_scale(
+    plots: Plots,
+    shortfall: Floats,
+    priors: Priors,
+    regression: Floats,
+    state: State,
+    equation: int,
+    field: int,
+    offset: Floats,
+    memory: Floats,
+    numbers: Floats,
+    temperature: float,
+) -> float:
+    """Move a field's sigma with u held, while beta takes up the change as far as it can.
 
-    def _usable(self, field: int, theta: Floats) -> bool:
-        if np.abs(theta).max() > _FARTHEST:
-            return False
-        usable = self.model.factor(field, theta) is not None
-        self.indefinite += not usable
-        return usable
+    This needs no matrix product, and suits a nearly separated class, whose likelihood is far
+    flatter towards large fields than the guide thinks.
+    """
+    theta, unit, noise = state.theta[equation], state.unit[equation], state.noise[equation]
+    loadings, (terms, length) = loadings_of(plots.embedding, theta, unit), plots.columns.shape
+    work, small = np.zeros((6, length)), np.empty((3, terms))
+    effect, smooth, eta, score, own, rest = work[0], work[1], work[2], work[3], work[4], work[5]
+    shear, beta, start_beta = small[0], small[1], small[2]
+    for k in range(len(loadings) if len(noise) else 0):
+        combine(loadings[k], plots.columns, effect)
+        lacking, into = shortfall[slot_of(priors.ladders, theta, k)], own if k == field else rest
+        for plot in range(length):
+            into[plot] += effect[plot] * effect[plot] * lacking[plot]
+    combine(loadings[field], plots.columns, effect)
+    copy(state.eta[equation], smooth)
+    copy(state.beta[equation], start_beta)
+    for plot in range(length):
+        effect[plot] *= state.values[equation, field, plot]
+    for plot in range(len(noise)):
+        smooth[plot] -= math.sqrt(rest[plot] + own[plot]) * noise[plot]
+    for term in range(terms):
+        shear[term] = inner(regression[equation, term], effect)
+    for term in range(terms):
+        add_multiple(-shear[term], plots.columns[term], effect)
 
-    def in_frame(
-        self, equation: int, field: int, row: int | None, offset: Floats | float, proposal: Proposal
-    ) -> float:
-        """Move a field's coordinates, or with `row` its loading on that later term, with t held."""
-        model, state, shape = self.model, self.state, float(self.state.shape)
-        chosen = [field] if row is None else [field, row]
-        shift = offset - self.guide.offset[equation]
-        block = Block(model, self.guide, state, equation, chosen, shift)
-        theta, unit = state.theta[equation], state.unit[equation]
-        try:
-            frame = Frame(block, theta, unit)
-        except np.linalg.LinAlgError:
-            return 0.0
-        t, current = frame.locate(state)
-        current += frame.log_determinant + model.priors.log_density(theta, unit, field)
-        current += model.likelihood.single(equation, state.eta[equation] - offset, shape)
-        total = 0.0
-        for attempt in range(_TRIES):
-            new_theta, new_unit = theta.copy(), unit.copy()
-            moved = new_theta[field] if row is None else new_unit[row, field : field + 1]
-            moved[:], hastings = proposal.draw(moved, attempt, self.rng)
-            if not self._usable(field, new_theta[field]):
-                continue
-            try:
-                frame = Frame(block, new_theta, new_unit)
-            except np.linalg.LinAlgError:
-                continue
-            point = frame.place(t)
-            value = point.log_prior + frame.log_determinant
-            value += model.priors.log_density(new_theta, new_unit, field)
-            value += model.likelihood.single(equation, point.eta - offset, shape)
-            accepted, chance = self._decide(value - current + hastings)
-            total += chance
-            if accepted:
-                theta[:], unit[:], current = new_theta, new_unit, value
-                block.store(point, state)
-        return total / _TRIES
+    start, current, total = theta[field, 0], 0.0, 0.0
+    for attempt in range(-1, len(numbers)):
+        held = theta[field, 0]
+        hastings = (
+            0.0 if attempt < 0 else propose(memory, attempt, numbers[attempt], theta[field, :1])
+        )
+        if not _within_reach(theta[field]):
+            theta[field, 0] = held
+            continue
+        ratio = math.exp(theta[field, 0] - start)
+        copy(start_beta, beta)
+        add_multiple(1 - ratio, shear, beta)
+        copy(smooth, eta)
+        add_multiple(ratio - 1, effect, eta)
+        for plot in range(len(noise)):
+            eta[plot] += math.sqrt(rest[plot] + ratio * ratio * own[plot]) * noise[plot]
+        value = one_equation(
+            plots.kind, plots.response[equation], eta, offset, state.shape[0], score
+        )
+        value += log_covariance_prior(priors, theta, unit, field) + log_beta_prior(priors, beta)
+        if attempt < 0:
+            current = value
+            continue
+        chance = chance_of(value - current + hastings, temperature)
+        total += chance
+        if uniform(numbers[attempt, -1]) < chance:
+            current = value
+            copy(beta, state.beta[equation])
+            copy(eta, state.eta[equation])
+        else:
+            theta[field, 0] = held
+    return total / len(numbers)
 
-    def rescale(self, equation: int, field: int, offset: Floats | float, proposal: Proposal) -> float:
-        """Move a field's sigma with u held, while beta takes up the change as far as it can.
 
-        This needs no matrix product, and suits a nearly separated class, whose likelihood is far
-        flatter towards large fields than the guide thinks.
-        """
-        model, state, guide, priors = self.model, self.state, self.guide, self.model.priors
-        theta, unit, beta = state.theta[equation], state.unit[equation], state.beta[equation]
-        gains = model.loadings(theta, unit).T.dot(model.columns)
-        effect = gains[field] * state.values[equation, field]
-        shear = guide.regression[equation].dot(effect)
-        effect -= shear.dot(model.columns)
-        smooth, noise = state.eta[equation].copy(), state.noise[equation]
-        if model.corrected:
-            rest = model.lacking(theta, gains, [k for k in range(len(gains)) if k != field])
-            own = model.lacking(theta, gains, [field])
-            smooth -= np.sqrt(rest + own) * noise
-        start, start_beta, shape = theta[field, 0], beta.copy(), float(state.shape)
+def move_centred(
+    model: LatentModel,
+    state: State,
+    equation: int,
+    field: int,
+    memory: Floats,
+    numbers: Floats,
+    temperature: float,
+) -> float:
+    """Move a field's coordinates with sigma v held: best where each plot says a lot."""
+    basis, priors, theta, unit = (
+        model.basis,
+        model.priors,
+        state.theta[equation],
+        state.unit[equation],
+    )
+    assert basis is not None
+    scaled = state.values[equation, field] * math.exp(theta[field, 0])
 
-        def evaluate(at: Floats) -> tuple[float, Floats, Floats]:
-            ratio = math.exp(at[field, 0] - start)
-            eta, moved = smooth + (ratio - 1) * effect, start_beta - (ratio - 1) * shear
-            if model.corrected:
-                eta += np.sqrt(rest + ratio**2 * own) * noise
-            value = model.likelihood.single(equation, eta - offset, shape)
-            return value + priors.log_density(at, unit, field) + priors.of_beta(moved), eta, moved
+    def evaluate(at: Floats) -> tuple[float, Floats]:
+        slot, prior = (
+            slot_of(priors.ladders, at, field),
+            log_covariance_prior(priors, at, unit, field),
+        )
+        if prior == -math.inf or not _within_reach(at[field]):
+            return -math.inf, scaled
+        white = basis.whiten(slot, scaled * math.exp(-at[field, 0]))
+        volume = basis.log_determinants[slot] + len(white) * at[field, 0]
+        return prior - white.dot(white) / 2 - volume, white
 
-        current, total = evaluate(theta)[0], 0.0
-        for attempt in range(_CHEAP_TRIES):
-            new_theta = theta.copy()
-            new_theta[field, :1], hastings = proposal.draw(theta[field, :1], attempt, self.rng)
-            if abs(new_theta[field, 0]) > _FARTHEST:
-                continue
-            value, eta, moved = evaluate(new_theta)
-            accepted, chance = self._decide(value - current + hastings)
-            total += chance
-            if accepted:
-                theta[:], beta[:], state.eta[equation], current = new_theta, moved, eta, value
-        return total / _CHEAP_TRIES
+    current, total = evaluate(theta)[0], 0.0
+    for attempt, row in enumerate(numbers):
+        new = theta.copy()
+        hastings = propose(memory, attempt, row, new[field])
+        value, white = evaluate(new)
+        total += (chance := chance_of(value - current + hastings, temperature))
+        if uniform(row[-1]) < chance:
+            theta[:], state.white[equation, field], current = new, white, value
+            state.values[equation, field] = scaled * math.exp(-theta[field, 0])
+    return total / len(numbers)
 
-    def centred(self, equation: int, field: int, proposal: Proposal) -> float:
-        """Move a field's coordinates with sigma v held: best where each plot says a lot."""
-        model, state = self.model, self.state
-        theta, unit = state.theta[equation], state.unit[equation]
-        scaled = state.values[equation, field] * math.exp(theta[field, 0])
 
-        def evaluate(at: Floats) -> tuple[float, Floats]:
-            factor = model.held_factor(field, at[field])
-            assert isinstance(factor, SquareFactor)
-            white = factor.whiten(scaled * math.exp(-at[field, 0])).astype(np.float64)
-            density = -white.dot(white) / 2 - factor.log_determinant - len(white) * at[field, 0]
-            return density + model.priors.log_density(at, unit, field), white
+def move_shape(
+    model: LatentModel, state: State, memory: Floats, numbers: Floats, temperature: float
+) -> float:
+    """Move the likelihood's shape with eta held."""
 
-        current, total = evaluate(theta)[0], 0.0
-        for attempt in range(_CHEAP_TRIES):
-            new_theta = theta.copy()
-            new_theta[field], hastings = proposal.draw(theta[field], attempt, self.rng)
-            if not self._usable(field, new_theta[field]):
-                continue
-            value, white = evaluate(new_theta)
-            accepted, chance = self._decide(value - current + hastings)
-            total += chance
-            if accepted:
-                theta[:], current = new_theta, value
-                state.white[equation, field] = white
-                state.values[equation, field] = scaled * math.exp(-theta[field, 0])
-        return total / _CHEAP_TRIES
+    def evaluate(log_shape: Floats) -> float:
+        if not _within_reach(log_shape):
+            return -math.inf
+        value = model.likelihood.pointwise(state.eta, math.exp(log_shape[0])).sum()
+        return value - ((log_shape[0] - LOG_SHAPE_MEAN) / LOG_SHAPE_SD) ** 2 / 2
 
-    def shape(self, proposal: Proposal) -> float:
-        """Move the likelihood's shape with eta held."""
-        state = self.state
-
-        def evaluate(log_shape: float) -> float:
-            if abs(log_shape) > _FARTHEST / 2:
-                return -math.inf
-            value = self.model.likelihood.pointwise(state.eta, math.exp(log_shape)).sum()
-            return value - ((log_shape - LOG_SHAPE_MEAN) / LOG_SHAPE_SD) ** 2 / 2
-
-        current, total = evaluate(math.log(state.shape)), 0.0
-        for attempt in range(_CHEAP_TRIES):
-            new, hastings = proposal.draw(np.log([state.shape]), attempt, self.rng)
-            value = evaluate(new[0])
-            accepted, chance = self._decide(value - current + hastings)
-            total += chance
-            if accepted:
-                state.shape[...], current = math.exp(new[0]), value
-        return total / _CHEAP_TRIES
+    current, total = evaluate(np.log(state.shape)), 0.0
+    for attempt, row in enumerate(numbers):
+        new = np.log(state.shape)
+        hastings = propose(memory, attempt, row, new)
+        value = evaluate(new)
+        total += (chance := chance_of(value - current + hastings, temperature))
+        if uniform(row[-1]) < chance:
+            state.shape[:], current = np.exp(new), value
+    return total / len(numbers)

@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 
@@ -90,7 +90,24 @@ class LatentPosterior:
     kept: Integers
     support: Floats | Integers
     surfaces: Floats
-    criteria: Mapping[str, float]
+    named_criteria: Mapping[str, float]
+
+    @property
+    def draw_count(self) -> int:
+        return len(self.kept)
+
+    def with_draws(self, count: int) -> "LatentPosterior":
+        """With exactly this many kept draws, repeating some if there are too few."""
+        if count == self.draw_count:
+            return self
+        rows = np.arange(count) % self.draw_count
+        return replace(self, kept=self.kept[rows], surfaces=self.surfaces[:, rows])
+
+    def parameters(self) -> dict[str, Floats]:
+        return self.layout.parameters(self.traces)
+
+    def criteria(self) -> Mapping[str, float]:
+        return self.named_criteria
 
     def drawn(self, part: str) -> Floats:
         """One of the traces at the kept draws."""
@@ -148,7 +165,7 @@ class LatentPosterior:
                 "has_shape": int(layout.has_shape),
                 "neighbours": layout.neighbours,
                 "hexagon_width": layout.hexagon_width,
-                **{f"criterion_{name}": value for name, value in self.criteria.items()},
+                **{f"criterion_{name}": value for name, value in self.named_criteria.items()},
             },
         )
 

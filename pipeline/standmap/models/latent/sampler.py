@@ -13,7 +13,7 @@ from standmap.arrays import Floats, Integers
 from standmap.models.diagnostics import ess
 from standmap.models.family import FitContext
 from standmap.models.latent.chain import Chain, blank_tuning
-from standmap.models.latent.guide import PARTS, Guide, observe
+from standmap.models.latent.guide import PARTS, make_guide, observe
 from standmap.models.latent.hamiltonian import climb
 from standmap.models.latent.model import LatentModel
 from standmap.progress import Advance, progress
@@ -23,9 +23,9 @@ WARM_UP = 50
 LENGTHS = (150, 300, 450, 700, 1000, 1500, 2000)
 _LEAST_EFFORT, _MOST_EFFORT = 0.2, 6.0
 _SCATTERING_SWEEPS, _SCATTERING_TEMPERATURE = 4, 8.0
-# Below this many multiplications a product is so short that threads only fight over the GIL.
-_THREADED_WORK = 400_000
-_TRACED = ("beta", "loadings", "decay", "smoothness", "shape")
+# With fewer plots a kernel is so short that threads would only fight over the GIL.
+_THREADED_PLOTS = 1_000
+_TRACED = ("theta", "beta", "loadings", "decay", "smoothness", "shape")
 
 
 @dataclass(frozen=True)
@@ -47,12 +47,14 @@ def run_pilot(model: LatentModel, context: FitContext, name: str, advance: Advan
         state = model.starting_state()
         with np.errstate(over="ignore", invalid="ignore"):
             for _ in range(3):
-                climb(model, Guide(model, observe(model, state)), state)
+                climb(model, make_guide(model, observe(model, state)), state)
         done, averages = 0, observe(model, state)
-        chain = Chain(model, Guide(model, averages), state.arrays() | blank_tuning(model, state), rng)
+        chain = Chain(
+            model, make_guide(model, averages), state._asdict() | blank_tuning(state), rng
+        )
     else:
         done, averages = int(saved["windows"]), {part: saved[f"mean_{part}"] for part in PARTS}
-        chain = Chain(model, Guide(model, averages), saved, rng)
+        chain = Chain(model, make_guide(model, averages), saved, rng)
     advance(sum(PILOT_WINDOWS[:done]))
     for window, length in list(enumerate(PILOT_WINDOWS))[done:]:
         averages = {part: np.zeros_like(averages[part]) for part in PARTS}
@@ -62,7 +64,7 @@ def run_pilot(model: LatentModel, context: FitContext, name: str, advance: Advan
             for part, seen in observe(model, chain.state).items():
                 averages[part] += seen / length
             advance(1)
-        chain.mover.guide = Guide(model, averages)
+        chain.guide = make_guide(model, averages)
         if checkpoint.due():
             means = {f"mean_{part}": value for part, value in averages.items()}
             checkpoint.save({**chain.arrays(), **means, "windows": window + 1}, rng)
@@ -71,12 +73,12 @@ def run_pilot(model: LatentModel, context: FitContext, name: str, advance: Advan
 
 
 class Recorder:
-    """A chain with its history. It keeps between `wanted` and twice as many evenly spaced fields."""
+    """A chain with its history. It keeps `wanted` to twice as many evenly spaced fields."""
 
     def __init__(self, pilot: Chain, context: FitContext, name: str, wanted: int) -> None:
         self.rng, self.checkpoint = context.rng(name), context.checkpoint(name)
         saved = self.checkpoint.restore(self.rng)
-        self.chain = Chain(pilot.model, pilot.mover.guide, saved or pilot.arrays(), self.rng)
+        self.chain = Chain(pilot.model, pilot.guide, saved or pilot.arrays(), self.rng)
         self.wanted = wanted
         self.sweeps = int(saved["sweeps"]) if saved else 0
         self.spacing = int(saved["spacing"]) if saved else 1
@@ -89,7 +91,7 @@ class Recorder:
         """Carry on until `length` iterations after warm-up have been recorded."""
         while self.sweeps < WARM_UP + length:
             scattering = self.sweeps < _SCATTERING_SWEEPS
-            self.chain.mover.temperature = _SCATTERING_TEMPERATURE if scattering else 1.0
+            self.chain.temperature = _SCATTERING_TEMPERATURE if scattering else 1.0
             self.chain.sweep(adapt=not scattering and self.sweeps < WARM_UP, effort=effort)
             if self.sweeps >= WARM_UP:
                 self._record(self.sweeps - WARM_UP)
@@ -124,7 +126,7 @@ def sample_posterior(
     wanted = math.ceil(context.draws / chains)
     longest = samples or max(LENGTHS[-1], wanted)
     lengths = [*(length for length in LENGTHS if length < longest), longest]
-    if model.basis is None or model.basis.work < _THREADED_WORK:
+    if model.basis is None or model.basis.plots < _THREADED_PLOTS:
         context = replace(context, threads=1)
     with progress(f"{context.label}: {name}, pilot", sum(PILOT_WINDOWS)) as advance:
         pilot = run_pilot(model, context, name, advance)
@@ -134,15 +136,21 @@ def sample_posterior(
     for before, length in pairwise([0, *lengths]):
         left = sum(max(WARM_UP + length - recorder.sweeps, 0) for recorder in recorders)
         with progress(f"{context.label}: {name}, to {length} iterations", left) as advance:
-            context.map(partial(Recorder.run, length=length, effort=effort, advance=advance), recorders)
+            context.map(
+                partial(Recorder.run, length=length, effort=effort, advance=advance), recorders
+            )
         traces = {
             part: np.array([recorder.history[part][:length] for recorder in recorders])
             for part in _TRACED
         }
+        theta = np.concatenate(traces.pop("theta"))
         if length == longest or (samples is None and length >= wanted and converged(traces)):
             break
         visits += effort * (length - before)
         effort = _share_effort(traces, visits)
+        for recorder in recorders:
+            if recorder.sweeps == WARM_UP + length:  # a resumed chain may be past this already
+                recorder.chain.refit_proposals(theta)
 
     # Chains alternate among the kept draws, so that any first few of them represent all.
     spacing, held = recorders[0].spacing, len(recorders[0].history["eta"])
@@ -153,12 +161,12 @@ def sample_posterior(
         for part in ("surfaces", "eta")
     )
     kept = np.array([chain * length + row * spacing for chain, row in picks])
-    rejected = [recorder.chain.mover.indefinite for recorder in recorders]
-    return Draws(traces, kept, surfaces, eta, sum(rejected) - (chains - 1) * pilot.mover.indefinite)
+    rejected = [recorder.chain.indefinite for recorder in recorders]
+    return Draws(traces, kept, surfaces, eta, sum(rejected) - (chains - 1) * pilot.indefinite)
 
 
 def _share_effort(traces: dict[str, Floats], visits: Floats) -> Floats:
-    """Visits per sweep, about one on average, in proportion to each field's visits per useful draw."""
+    """Visits per sweep, one on average, in proportion to each field's visits per useful draw."""
     if visits.size < 2:
         return np.ones_like(visits)
     costs = np.empty_like(visits)

@@ -7,14 +7,20 @@ import numpy as np
 
 from standmap.arrays import Floats
 from standmap.errors import StandmapError
-from standmap.models.family import TrainingData
-from standmap.models.latent.bases import Basis, ExactBasis, HexagonBasis, KnotBasis, NeighbourBasis
+from standmap.models.family import FitContext, TrainingData
+from standmap.models.latent.bases import (
+    Basis,
+    Clusters,
+    ExactBasis,
+    HexagonBasis,
+    KnotBasis,
+    NeighbourBasis,
+)
 from standmap.models.latent.hexagons import default_width
 from standmap.models.latent.likelihoods import Likelihood
 from standmap.models.latent.model import LatentModel
-from standmap.models.latent.priors import Ladder, LatentPriors
+from standmap.models.latent.priors import Ladder, Priors, lay_out_slots
 from standmap.models.priors import (
-    check_prior_names,
     choose_process,
     decay_bounds,
     knots_for,
@@ -22,7 +28,8 @@ from standmap.models.priors import (
 )
 
 LOGISTIC_VARIANCE = math.pi**2 / 3
-_EXACT_UP_TO = 600
+# Each field of an exact process costs plots^2, so one field affords more plots than many do.
+_EXACT_UP_TO, _ALWAYS_EXACT_UP_TO = 600, 250
 _SMOOTHNESS_RUNGS = 8
 _MOST_DIRECTION_VALUES = 4_000_000
 
@@ -44,9 +51,14 @@ class Setup(NamedTuple):
 
 
 def set_up(
-    config: Any, data: TrainingData, likelihood: Likelihood, scale: Scale, large: str
+    config: Any,
+    data: TrainingData,
+    context: FitContext,
+    likelihood: Likelihood,
+    scale: Scale,
+    large: str,
 ) -> Setup:
-    """`config` has ProcessConfig's keys; `large` is the process that `auto` picks for many plots."""
+    """`config` has ProcessConfig's keys; `large` is what `process: auto` picks for many plots."""
     centre, spread = data.predictors.mean(axis=0), data.predictors.std(axis=0)
     spread = np.where(spread > 0, spread, 1.0)
     design = np.column_stack([np.ones(len(data.ids)), (data.predictors - centre) / spread])
@@ -54,25 +66,31 @@ def set_up(
     to_terms[0, 1:] = centre
     names = ("intercept", *data.terms)
     embedding = to_terms[:, [names.index(term) for term in data.varying]]
-    basis, notes = _basis(config, data, likelihood, large) if data.varying else (None, [])
     priors = _priors(config, data, scale, ((design @ embedding) ** 2).mean(axis=0))
-    return Setup(LatentModel(design, embedding, likelihood, priors, basis), centre, spread, notes)
+    basis: Basis | None = None
+    notes: list[str] = []
+    if data.varying:
+        basis, notes = _basis(config, data, likelihood, large, len(priors.slots) // 2 + 6)
+        basis.factorise(priors.slots[:, :2].tolist(), context)
+    return Setup(LatentModel(design.T, embedding, likelihood, priors, basis), centre, spread, notes)
 
 
-def _cluster_count(likelihood: Likelihood, plots: int, size: int) -> int:
+def _clusters(likelihood: Likelihood, coordinates: Floats, size: int) -> Clusters:
     """More information pins down more directions of a field, so the guide needs more clusters."""
     intercepts, shape = likelihood.start()
-    weights = likelihood.curvature(np.tile(intercepts[:, None], plots), shape)
+    weights = likelihood.curvature(np.tile(intercepts[:, None], len(coordinates)), shape)
     wanted = 4 * math.sqrt(weights.sum(axis=1).mean())
-    return int(max(min(max(wanted, 32), 192, _MOST_DIRECTION_VALUES / size), 8))
+    affordable = max(_MOST_DIRECTION_VALUES / size, 8)
+    return Clusters.split(coordinates, int(min(max(wanted, 32), 192, affordable)))
 
 
 def _basis(
-    config: Any, data: TrainingData, likelihood: Likelihood, large: str
+    config: Any, data: TrainingData, likelihood: Likelihood, large: str, matrices: int
 ) -> tuple[Basis, list[str]]:
     coordinates, plots = data.coordinates, len(data.coordinates)
-    matrices = 6 + math.ceil(likelihood.equations * len(data.varying) / 2)
-    process, notes = choose_process(config, plots, _EXACT_UP_TO, large, matrices)
+    fields = likelihood.equations * len(data.varying)
+    largest = max(int(_EXACT_UP_TO / math.sqrt(fields)), _ALWAYS_EXACT_UP_TO)
+    process, notes = choose_process(config, plots, largest, large, matrices)
     if process == "hexagons":
         hexagons = HexagonBasis(coordinates, config.hexagon_width or default_width(coordinates))
         sizes = np.bincount(hexagons.cells)
@@ -82,9 +100,9 @@ def _basis(
         ]
     if process == "knots":
         knots = knots_for(config, data)
-        clusters = _cluster_count(likelihood, plots, len(knots))
+        clusters = _clusters(likelihood, coordinates, len(knots))
         return KnotBasis(coordinates, knots, config.correlation, clusters), notes
-    clusters = _cluster_count(likelihood, plots, plots)
+    clusters = _clusters(likelihood, coordinates, plots)
     if process == "exact":
         return ExactBasis(coordinates, config.correlation, clusters), notes
     return NeighbourBasis(coordinates, config.neighbours, config.correlation, clusters), notes
@@ -97,12 +115,8 @@ def _decay_ladder(config: Any, term: str, coordinates: Floats, coarse: bool) -> 
     return Ladder.between(low, high, count, prior_for(config.priors.decay, term) is not None)
 
 
-def _priors(config: Any, data: TrainingData, scale: Scale, mean_squares: Floats) -> LatentPriors:
+def _priors(config: Any, data: TrainingData, scale: Scale, mean_squares: Floats) -> Priors:
     stated, varying = config.priors, data.varying
-    known = dict.fromkeys([*varying, *(() if config.varying == "all" else config.varying)])
-    check_prior_names("decay", stated.decay, known)
-    check_prior_names("sigma2", stated.sigma2, known)
-
     # A slope's field counts as much over two standard deviations as the intercept's.
     defaults = scale.variance / mean_squares / [1 if term == "intercept" else 4 for term in varying]
     pairs = [
@@ -110,16 +124,16 @@ def _priors(config: Any, data: TrainingData, scale: Scale, mean_squares: Floats)
         for term, default in zip(varying, defaults, strict=True)
     ]
     shapes, scales = np.array(pairs, dtype=float).reshape(-1, 2).T
-    wishart_df = None
+    wishart_df = 0.0
     if config.correlated and varying:
         wishart_df, scales = _wishart(stated, scales)
         shapes = np.full(len(scales), max((wishart_df - len(scales) + 1) / 2, 1))
     elif stated.K is not None:
         raise StandmapError("priors.K is for varying terms with correlated: true. Use sigma2.")
 
-    smoothness = Ladder.fixed(config.smoothness or 0.5)
+    smoothness = Ladder((config.smoothness or 0.5,))
     if config.process == "hexagons":
-        decays = tuple(Ladder.fixed(1.0) for _ in varying)
+        decays = tuple(Ladder((1.0,)) for _ in varying)
     else:
         estimated = config.correlation == "matern" and config.smoothness is None
         if estimated:
@@ -130,7 +144,8 @@ def _priors(config: Any, data: TrainingData, scale: Scale, mean_squares: Floats)
     slopes = len(data.terms)
     mean, sd = np.append(scale.intercept, np.zeros(slopes)), np.append(2.0, np.ones(slopes))
     sd *= stated.coefficient_sd
-    return LatentPriors(mean, sd, shapes, scales, decays, smoothness, wishart_df)
+    variances = shapes.copy(), scales.copy(), float(wishart_df)
+    return Priors(mean, sd**-2.0, *variances, *lay_out_slots(decays, smoothness))
 
 
 def _wishart(stated: Any, scales: Floats) -> tuple[float, Floats]:

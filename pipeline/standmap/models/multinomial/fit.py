@@ -16,6 +16,7 @@ from standmap.models.latent.posterior import LatentPosterior
 from standmap.models.latent.probabilities import with_baseline
 from standmap.models.latent.setup import Scale
 from standmap.models.multinomial.predictor import ClassPredictor
+from standmap.models.priors import unused_priors
 from standmap.spatial.field import Field
 
 _FEW_PLOTS = 5
@@ -67,8 +68,9 @@ class MultinomialFit(BayesianFit):
         )
         fit = cls(data.outputs, posterior)
         fit.notes = (f"The baseline class is {data.outputs[baseline]}.", *notes)
+        fit.warnings = unused_priors(config, data.varying)
         if rare := np.array(data.outputs)[data.response.sum(axis=0) < _FEW_PLOTS].tolist():
-            fit.warnings = (
+            fit.warnings += (
                 f"Fewer than {_FEW_PLOTS} plots have the class {list_some(rare)}, so the prior "
                 "has much say in where it is mapped. Consider merging it with another.",
             )
@@ -84,17 +86,17 @@ class MultinomialFit(BayesianFit):
         return cls(tuple(map(str, saved["output"].values)), LatentPosterior.from_dataset(saved))
 
     def parameters(self) -> Mapping[str, Floats]:
-        return self.posterior.layout.parameters(self.posterior.traces)
+        return self.posterior.parameters()
 
     def criteria(self) -> Mapping[str, float]:
-        return self.posterior.criteria
+        return self.posterior.criteria()
 
     def predictor(self, request: Request, probe: Locations) -> ClassPredictor:
         return ClassPredictor(self.posterior, self._order, request, probe)
 
     @property
     def draw_count(self) -> int:
-        return len(self.posterior.kept)
+        return self.posterior.draw_count
 
     def fields(self) -> Sequence[Field]:
         return self.posterior.fields()

@@ -1,0 +1,43 @@
+"""Keys of the hurdle family."""
+
+from typing import Literal, Self
+
+from pydantic import model_validator
+
+from standmap.config.families.base import InverseGamma, ProcessConfig, TransformName
+from standmap.config.families.latent import RegressionPriors
+
+
+class HurdlePriors(RegressionPriors):
+    """Priors of the positive amount, with those of presence inside."""
+
+    tau2: InverseGamma | None = None
+    """Inverse gamma shape and scale of the nugget, for `positive: gaussian`."""
+    presence: RegressionPriors = RegressionPriors()
+    """Priors of presence, on the logit scale. `decay`, `smoothness` and `coefficient_sd` default
+    to the amount's."""
+
+
+class HurdleConfig(ProcessConfig):
+    """A spatial model of presence times a spatial model of the amount where it is positive."""
+
+    family: Literal["hurdle"] = "hurdle"
+    positive: Literal["gaussian", "gamma", "exponential", "poisson", "negative_binomial"] = "gamma"
+    """The distribution of a positive amount. A count is one plus a Poisson or negative binomial."""
+    transform: TransformName | None = None
+    """For `positive: gaussian`, the scale on which the amount is normal; log by default."""
+    priors: HurdlePriors = HurdlePriors()
+    """Priors; all optional."""
+
+    @model_validator(mode="after")
+    def _check_parts(self) -> Self:
+        if len(self.responses) != 1:
+            raise ValueError("a hurdle model takes one response; make a model for each")
+        if self.positive != "gaussian":
+            for key, value in (("transform", self.transform), ("priors.tau2", self.priors.tau2)):
+                if value not in (None, "none"):
+                    raise ValueError(
+                        f"{key} is for positive: gaussian, not {self.positive}, which has a "
+                        f"log link. Remove {key}, or set positive: gaussian"
+                    )
+        return self

@@ -1,0 +1,1 @@
+"""A model of presence times a model of the positive amount."""

@@ -1,0 +1,74 @@
+"""The sampler draws from the posterior that the documentation describes."""
+
+from collections import defaultdict
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from calibration import assert_calibrated, rank_of
+from latent.cases import CASES, SCALE, build, from_prior, implied, with_responses
+from standmap.models.family import FitContext
+from standmap.models.latent.chain import Chain, blank_tuning
+from standmap.models.latent.fitting import fit_latent
+from standmap.models.latent.guide import make_guide, observe
+from standmap.models.latent.hamiltonian import climb
+
+
+def _statistics(model, state):
+    fit = model.likelihood.pointwise(state.eta, state.shape[0]).mean()
+    bounded = np.arctan(np.r_[state.beta.ravel(), state.theta.ravel(), state.unit[0, 1:, 0]])
+    squares = [(part**2).sum() for part in (state.white, state.noise)]
+    return np.r_[bounded, bounded**2, squares, np.log(state.shape), np.arctan(fit)]
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_sweeps_leave_the_joint_distribution_unchanged(name):
+    """A prior draw is a posterior draw for data simulated from it, and must stay one."""
+    rng, blank = np.random.default_rng(5), build(name, plots=24)[2]
+    changes = []
+    for _ in range(150):
+        truth = from_prior(blank, rng)
+        model = with_responses(name, blank, truth, rng)
+        start = model.starting_state()
+        climb(model, make_guide(model, observe(model, start)), start, iterations=2)
+        guide = make_guide(model, observe(model, start))
+        chain = Chain(model, guide, truth._asdict() | blank_tuning(start), rng)
+        for _ in range(3):
+            chain.sweep(adapt=False, effort=np.full(truth.theta.shape[:2], 1.3))
+        changes.append(_statistics(model, chain.state) - _statistics(model, truth))
+    np.testing.assert_allclose(chain.state.eta, implied(model, chain.state)[1], atol=1e-3)
+    moving = np.array(changes)[:, np.any(changes, axis=0)]
+    assert moving.shape[1] >= 2 * (truth.beta.size + truth.theta.size)
+    assert (moving != 0).mean(axis=0).min() > 0.5
+    assert stats.ttest_1samp(moving, 0).pvalue.min() > 0.001 / moving.shape[1]
+
+
+def _ranks(name, replicates, samples):
+    rng, (config, data, blank) = np.random.default_rng(6), build(name)
+    config = config.model_copy(update={"chains": 2, "samples": samples})
+    ranks = defaultdict(list)
+    for seed in range(replicates):
+        truth = from_prior(blank, rng)
+        model = with_responses(name, blank, truth, rng)
+        equations = list(map(str, range(len(truth.eta))))
+        context = FitContext(seed, draws=100)
+        posterior, _ = fit_latent(config, data, context, model.likelihood, equations, "test", SCALE)
+        true = Chain(model, None, truth._asdict() | blank_tuning(truth), rng)
+        for part, value in true.parameters().items():
+            trace = posterior.traces.get(part, np.zeros((1, 1, *np.shape(value))))
+            for index in np.ndindex(np.shape(value)):
+                if np.ptp(trace[:, :, *index]):
+                    ranks[part, index].append(rank_of(value[index], trace[:, ::3, *index], rng))
+        ranks["field"].append(rank_of(true.surfaces()[0, 0, 0], posterior.surfaces[0, :, 0], rng))
+    return ranks
+
+
+def test_whole_fits_are_calibrated_in_a_small_trial():
+    assert_calibrated(_ranks("negative binomial, knots", replicates=12, samples=60))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CASES)
+def test_simulation_based_calibration(name):
+    assert_calibrated(_ranks(name, replicates=60, samples=150))

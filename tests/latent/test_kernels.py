@@ -1,0 +1,143 @@
+"""The sampler's kernels against their plain twins, and the twins against definitions."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from latent.cases import CASES, build, from_prior, inventory, likelihood_of, with_responses
+from standmap.models.family import FitContext
+from standmap.models.latent import bases, densities, frames, priors, proposals
+from standmap.models.latent.dense_frame import frame_numpy
+from standmap.models.latent.factors import factor_numpy
+from standmap.models.latent.guide import make_guide, observe
+from standmap.models.latent.hexagons import default_width, hexagon_ids
+from standmap.spatial.correlation import correlation
+
+
+@pytest.mark.parametrize("process", ["exact", "knots", "nngp"])
+def test_factors_give_the_correlation(process):
+    places = inventory(25).coordinates
+    clusters, knots = bases.Clusters.split(places, 6), places[:8] + 30
+    basis = {
+        "exact": lambda: bases.ExactBasis(places, "matern", clusters),
+        "knots": lambda: bases.KnotBasis(places, knots, "matern", clusters),
+        "nngp": lambda: bases.NeighbourBasis(places, 24, "matern", clusters),
+    }[process]()
+    basis.factorise([(0.005, 0.8)], FitContext())
+
+    def between(first, second):
+        return correlation("matern", np.linalg.norm(first[:, None] - second, axis=2), 0.005, 0.8)
+
+    factor, expected = factor_numpy(basis.factors, 0), between(places, places)
+    if process == "knots":
+        expected = between(places, knots) @ np.linalg.solve(
+            between(knots, knots), between(knots, places)
+        )
+        np.testing.assert_allclose(expected.diagonal() + basis.factors.shortfall[0], 1, atol=1e-5)
+    else:
+        white = np.linspace(-2, 2, 25)
+        np.testing.assert_allclose(basis.whiten(0, factor @ white), white, atol=1e-4)
+        assert basis.log_determinants[0] == pytest.approx(np.linalg.slogdet(factor)[1], abs=1e-4)
+    np.testing.assert_allclose(factor @ factor.T, expected, atol=1e-5)
+    coarse = basis.factors.heights[0] @ basis.factors.directions[0]
+    np.testing.assert_allclose(coarse, clusters.means @ factor, atol=1e-5)
+
+
+@pytest.mark.parametrize("kind", [2, 4, "gamma", "exponential", "poisson", "negative_binomial"])
+def test_likelihoods(kind):
+    rng, shape = np.random.default_rng(1), 1.0 if kind == "exponential" else 2.5
+    eta, other = rng.normal(0, 2, (2, 1 if isinstance(kind, str) else kind - 1, 150))
+    likelihood = likelihood_of(kind, eta, shape, rng)
+    y, mean = likelihood.response[0], np.exp(eta[0])
+    odds = np.exp(eta)
+    expected = {
+        "gamma": lambda: stats.gamma.logpdf(np.exp(y), shape, scale=mean / shape),
+        "exponential": lambda: stats.expon.logpdf(np.exp(y), scale=mean),
+        "poisson": lambda: stats.poisson.logpmf(y, mean),
+        "negative_binomial": lambda: stats.nbinom.logpmf(y, shape, shape / (shape + mean)),
+    }.get(kind, lambda: np.log((odds**likelihood.response).prod(0) / (1 + odds.sum(0))))()
+    np.testing.assert_allclose(likelihood.pointwise(eta, shape), expected, atol=1e-9)
+
+    nudge = np.zeros_like(eta)
+    nudge[0] = 1e-5
+    bend = (likelihood.score(eta - nudge, shape) - likelihood.score(eta + nudge, shape))[0] / 2e-5
+    np.testing.assert_allclose(likelihood.curvature(eta, shape)[0], bend, rtol=1e-5, atol=1e-8)
+
+    other[1:], score, offset = eta[1:], np.empty_like(eta), likelihood.offset(0, eta)
+    before, after = (
+        densities.one_equation(likelihood.kind, y, at[0], offset, shape, score[0])
+        for at in (other, eta)
+    )
+    assert after - before == pytest.approx((expected - likelihood.pointwise(other, shape)).sum())
+    np.testing.assert_allclose(score[0], likelihood.score(eta, shape)[0], atol=1e-9)
+    if kind == 4:
+        assert densities.all_classes(likelihood.response, eta, score) == pytest.approx(
+            expected.sum()
+        )
+        np.testing.assert_allclose(score, likelihood.score(eta, shape), atol=1e-9)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_frames_and_priors_match_their_twins(name):
+    rng, model = np.random.default_rng(2), build(name)[2]
+    state, elsewhere = from_prior(model, rng), from_prior(model, rng)
+    model = with_responses(name, model, state, rng)
+    guide, offset = (
+        make_guide(model, observe(model, elsewhere)),
+        model.likelihood.offset(0, state.eta),
+    )
+    theta, unit, last = state.theta[0], state.unit[0], model.field_count - 1
+    for chosen in (np.arange(last + 1), np.array([last])):
+        fixed = model.plots, model.factors, model.priors, guide
+        frame = frames.build_frame(*fixed, 0, chosen, theta, unit, state.values[0], offset)
+        mean, matrix, rest, jacobian = frame_numpy(model, guide, state, 0, chosen, offset)
+        t, score = rng.standard_normal(len(mean)), rng.standard_normal(len(offset))
+        point, x = frames.place(model.columns, model.factors, frame, t), mean + matrix @ t
+        close = {"atol": 1e-3, "rtol": 1e-4}
+        np.testing.assert_allclose(np.r_[point.white.ravel(), point.beta, point.noise], x, **close)
+        np.testing.assert_allclose(point.eta, rest + jacobian @ x, **close)
+        np.testing.assert_allclose(
+            frames.locate(model.factors.directions, frame, point), t, **close
+        )
+        assert frame.log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-4)
+        pull = (point.beta - model.priors.beta_mean) * model.priors.beta_precision
+        slope = matrix.T @ (jacobian.T @ score - np.r_[point.white.ravel(), pull, point.noise])
+        found = frames.differentiate(
+            model.columns, model.factors, model.priors, frame, point, score
+        )
+        np.testing.assert_allclose(found, slope, **close)
+
+    for field in range(model.field_count):
+        moved = theta.copy()
+        moved[field] = elsewhere.theta[0, field]
+        pair = (state.beta[0], theta, unit), (elsewhere.beta[0], moved, elsewhere.unit[0])
+        fast = [
+            priors.log_beta_prior(model.priors, beta)
+            + priors.log_covariance_prior(model.priors, *rest, field)
+            for beta, *rest in pair
+        ]
+        plain = [priors.log_prior_numpy(model.priors, *parts) for parts in pair]
+        assert np.diff(fast) == pytest.approx(np.diff(plain))
+
+
+@pytest.mark.parametrize("size", [1, 2, 3])
+@pytest.mark.parametrize("attempt", [0, 1])
+def test_proposals_match_their_twin(size, attempt):
+    rng = np.random.default_rng(3)
+    memory = proposals.blank_memory(np.ones(size), np.ones(size))
+    proposals.refit(memory, rng.standard_normal((6, size)))
+    value, numbers = rng.standard_normal(size), rng.standard_normal(proposals.NUMBERS)
+    expected, ratio = proposals.propose_numpy(memory, attempt, numbers, value)
+    assert proposals.propose(memory, attempt, numbers, value) == pytest.approx(ratio)
+    np.testing.assert_allclose(value, expected)
+
+
+def test_a_place_belongs_to_the_hexagon_with_the_nearest_centre():
+    places = np.random.default_rng(4).uniform(-500, 500, (2000, 2))
+    column, row = np.mgrid[-7:8, -7:8].reshape(2, -1)
+    centres = 100 * np.column_stack([column + row % 2 / 2, row * np.sqrt(3) / 2])
+    nearest = np.linalg.norm(places[:, None] - centres, axis=2).argmin(axis=1)
+    ids = hexagon_ids(centres, 100)
+    assert len(set(ids)) == len(ids)
+    np.testing.assert_array_equal(hexagon_ids(places, 100), ids[nearest])
+    assert len(set(hexagon_ids(places, default_width(places)))) == pytest.approx(45, rel=0.3)

@@ -96,7 +96,8 @@ def key_reference() -> str:
         elif keys := _section(field):
             parts += [f"## `{name}`", _summary(keys), _table(_rows(keys))]
     rows = [f"| {what} | {most:,} |" for what, most in _LIMITS.items()]
-    parts += ["## Limits", "\n".join(["| What | At most |", "|---|---|", *rows])]
+    parts += ["## Limits", "Some families and covariates have limits of their own besides these."]
+    parts += ["\n".join(["| What | At most |", "|---|---|", *rows])]
     return "\n\n".join(filter(None, parts)) + "\n"
 
 

@@ -9,6 +9,7 @@ from assessment.toy import ToyConfig, ToyFit, normal_crps, simulate
 from standmap import StandmapError
 from standmap.assessment.compare import compare_models, with_criteria
 from standmap.assessment.validate import validate_model
+from standmap.config.load import parse_model
 from standmap.config.validation import ValidationConfig
 from standmap.models.family import FitContext, Request, Summary
 
@@ -99,6 +100,24 @@ def test_leave_one_out_refits_unless_there_is_a_closed_form(fits, monkeypatch):
     result = validate(sample, {"folds": "loo"})
     assert len(fits) == 20 and "003" not in result.predictions["id"].tolist()
     assert result.scores["crps"][0] == pytest.approx(np.abs(without_each - values).mean())
+
+
+def test_least_squares_in_closed_form_scores_as_refitting_does():
+    sample = simulate(25, own=np.arange(25.0))
+    sample.table.loc["003", "elev"] = np.nan
+    config = parse_model({"family": "linear", "response": "agb", "predictors": ["elev"]})
+    closed, refitted = (
+        validate_model("m", config, sample, ValidationConfig(folds=folds), Request(), FitContext())
+        for folds in ("loo", "own")
+    )
+    tables = [result.predictions.drop(columns="fold") for result in (closed, refitted)]
+    pd.testing.assert_frame_equal(*tables, rtol=1e-5)
+    assert closed.scores["crps"][0] == pytest.approx(refitted.scores["crps"][0], rel=0.03)
+
+
+def test_a_familys_own_convergence_warning_counts(monkeypatch):
+    monkeypatch.setattr(ToyFit, "warnings", ("The chains have not converged.",))
+    assert validate(simulate()).warnings[0].startswith("NOT CONVERGED in 4 of 4")
 
 
 def test_too_many_refits_are_refused_before_any(fits):

@@ -18,6 +18,7 @@ from standmap.errors import StandmapError, list_some
 from standmap.models.columns import fit_class
 from standmap.models.family import Fit, FitContext, Request
 from standmap.models.model import fit_model, summary_table
+from standmap.models.parameters import says_unconverged
 from standmap.models.response import read_response
 from standmap.models.training import usable_plots
 from standmap.progress import progress
@@ -183,7 +184,7 @@ class _Run:
         self.held.set_baseline(rows, training)
         plots = self.sample.take(rows)
         locations, located = model.locate(plots.coordinates, plots.table)
-        other_warnings = model.warnings[0 if model.converged else 1 :]
+        other_warnings = tuple(text for text in model.warnings if not says_unconverged(text))
         if not located.any():
             return model.converged, other_warnings, ()
         predictor = model.predictor_for(locations, self.request)

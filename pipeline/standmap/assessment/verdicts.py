@@ -46,7 +46,8 @@ def judge_response(held: HeldOut, output: int, in_folds: Booleans, request: Requ
     if not row["rmspe"] < baseline:
         warnings.append(
             f"It predicts '{name}' no better than the plots' plain average does (RMSPE "
-            f"{row['rmspe']:.4g} against {baseline:.4g}), so its map's pattern means little."
+            f"{row['rmspe']:.4g} against {baseline:.4g}). As far from a plot as the held-out "
+            "plots are, its map's pattern means little."
         )
     return Verdict({"response": name, "n": len(observed), **row}, losses, figures, warnings)
 

@@ -22,7 +22,7 @@ from standmap.models.family import (
     Predictor,
     Request,
 )
-from standmap.models.parameters import convergence_warning, summarize_parameters, unconverged
+from standmap.models.parameters import convergence_warning, says_unconverged, summarize_parameters
 from standmap.models.training import prepare_training
 from standmap.sample import Sample
 
@@ -71,7 +71,7 @@ class Model:
 
     @property
     def converged(self) -> bool:
-        return not unconverged(self.parameters).any()
+        return not any(map(says_unconverged, self.warnings))
 
     def locate(self, coordinates: Floats, columns: Mapping[str, Any]) -> tuple[Locations, Booleans]:
         """The usable places ready to predict at, and which they are. Columns are (places,)."""

@@ -77,6 +77,8 @@ class Atlas:
             words = self._interval if statistic.endswith("width") else "mean"
             if statistic in ("mean", "width"):
                 title = f"{with_units(output, raster['units'])}: {words}"
+                if not run.continuous:
+                    title = f"{output}: {raster['units'] if statistic == 'mean' else words}"
                 ramp = AMOUNT if statistic == "mean" else SPREAD
                 (maps.main if few else maps.classes).append(self._draw(raster, title, ramp, few))
             elif statistic.startswith("coefficient_"):

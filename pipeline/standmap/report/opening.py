@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from standmap.errors import list_some
+from standmap.models.parameters import says_unconverged
 from standmap.report.gather import Group, ModelRun, SiteRun
 from standmap.report.wording import counted, describe_model, is_missing, number, percent, span
 from standmap.results import Record
@@ -36,6 +37,7 @@ class Headline:
     model: str
     description: str
     basis: str
+    contested: bool
     figures: list[tuple[str, list[Figure]]]  # by response; its name is empty if there is one
 
 
@@ -73,7 +75,7 @@ def headline(site: SiteRun, group: Group) -> Headline:
         )
         for row in rows
     ]
-    return Headline(group.title, run.name, describe_model(run.config), basis, figures)
+    return Headline(group.title, run.name, describe_model(run.config), basis, rivals > 1, figures)
 
 
 def _is_close(first: ModelRun, second: ModelRun) -> bool:
@@ -153,7 +155,7 @@ def alerts(site: SiteRun) -> list[Alert]:
     found: dict[str, Alert] = {}
 
     def add(about: str, text: str, grave: bool = False) -> None:
-        alert = found.setdefault(text, Alert(text, grave or "NOT CONVERGED" in text))
+        alert = found.setdefault(text, Alert(text, grave or says_unconverged(text)))
         if about not in alert.about:
             alert.about.append(about)
 

@@ -22,6 +22,7 @@ class ModelSection:
     name: str
     description: str
     chosen: bool
+    continuous: bool
     notes: list[str]
     maps: ModelMaps | None
     parameters: tables.Table | None
@@ -81,6 +82,7 @@ def _model_section(site: SiteRun, run: ModelRun, atlas: Atlas | None, rank: int)
         name=run.name,
         description=describe_model(run.config),
         chosen=rank == 0,
+        continuous=run.continuous,
         notes=list(dict.fromkeys(note for record in run.records.values() for note in record.notes)),
         maps=atlas.draw_model(run) if atlas and illustrated and run.rasters else None,
         parameters=tables.parameter_table(run, illustrated),

@@ -215,7 +215,7 @@ def area_table(run: ModelRun, level: float) -> Table | None:
         Row(
             [
                 "Whole site" if row["id"] == WHOLE_SITE else row["id"],
-                row["response"],
+                with_units(row["response"], run.units(row["response"]) if run.continuous else ""),
                 number(row["area_ha"]),
                 f"{number(row['mean'])}\n{span(row['lower'], row['upper'])}",
                 f"{number(row['total'])}\n{span(row['total_lower'], row['total_upper'])}",

@@ -23,9 +23,16 @@ def test_random_folds_are_even_and_depend_on_the_seed_but_not_the_order_of_rows(
     assert (folds_of(sample, seed=2).index != index).any()
 
 
-def test_remeasurements_are_held_out_together():
+def test_a_dense_survey_is_not_one_remeasured_plot():
     sample = simulate()
-    sample.coordinates[60:] = sample.coordinates[:60]
+    dense = replace(sample, coordinates=sample.coordinates / 200)
+    assert np.bincount(folds_of(dense).index).tolist() == [12] * 10
+
+
+@pytest.mark.parametrize("shift", [0, 0.6])
+def test_remeasurements_are_held_out_together(shift):
+    sample = simulate()
+    sample.coordinates[60:] = sample.coordinates[:60] + shift
     index = folds_of(sample, folds=5).index
     assert (index[:60] == index[60:]).all() and len(set(index)) == 5
 

@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 from standmap.arrays import Floats, Integers
 from standmap.config.validation import LEAVE_ONE_OUT, ValidationConfig
@@ -13,6 +16,9 @@ from standmap.models.family import FitContext
 from standmap.sample import Sample
 
 DEFAULT_FOLDS = 10
+_SAME_PLACE_METRES = 1.0
+_NEIGHBOURS = 12
+_MOST_VISITS = 30
 _HELD = ("1", "true", "t", "yes", "y")
 _KEPT = ("0", "false", "f", "no", "n")
 
@@ -88,14 +94,26 @@ def _given(column: pd.Series) -> Folds:
     return Folds(index, tuple(labels), f"{len(labels)} folds given by the column '{column.name}'")
 
 
+def _same_places(coordinates: Floats) -> Integers:
+    """A number for each place, shared by its visits, whose positions may differ a little."""
+    distinct, place = np.unique(coordinates @ [1, 1j], return_inverse=True)
+    points, count = np.column_stack([distinct.real, distinct.imag]), len(distinct)
+    nearest = KDTree(points).query(points, _NEIGHBOURS, distance_upper_bound=_SAME_PLACE_METRES)[1]
+    rows, ranks = np.nonzero(nearest < count)
+    links = coo_array((np.ones(len(rows)), (rows, nearest[rows, ranks])), (count, count))
+    group = connected_components(links, directed=False)[1]
+    # Long chains are a dense survey, not remeasurements.
+    return place if np.bincount(group).max() > _MOST_VISITS else group[place]
+
+
 def _random(coordinates: Floats, config: ValidationConfig, rng: np.random.Generator) -> Folds:
     """Deal blocks, or else places, to folds: in random order, each to the smallest fold so far."""
-    places = coordinates
-    if config.blocks is not None:
-        places = np.floor((coordinates - np.nanmin(coordinates, axis=0)) / config.blocks)
-    _, unit, sizes = np.unique(
-        places[:, 0] + 1j * places[:, 1], return_inverse=True, return_counts=True
-    )
+    if config.blocks is None:
+        unit = _same_places(coordinates)
+    else:
+        blocks = np.floor((coordinates - coordinates.min(axis=0)) / config.blocks)
+        unit = np.unique(blocks @ [1, 1j], return_inverse=True)[1]
+    sizes = np.bincount(unit)
     unit_name = "places" if config.blocks is None else f"blocks of {config.blocks:g} m"
     if len(sizes) < 2:
         raise StandmapError(
@@ -110,7 +128,7 @@ def _random(coordinates: Floats, config: ValidationConfig, rng: np.random.Genera
     if count < wanted:
         notes.append(f"The plots lie in only {count} {unit_name}, so there are {count} folds.")
     if config.blocks is None and (sizes > 1).any():
-        notes.append("Plots at the same place are held out together.")
+        notes.append("Plots at the same place, to within a metre, are held out together.")
 
     fold_of = np.empty(len(sizes), dtype=np.int64)
     filled = np.zeros(count, dtype=np.int64)

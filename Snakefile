@@ -10,5 +10,8 @@ workdir: enter_site(workflow, default=Path(workflow.basedir, "configs", "demo.ya
 include: SNAKEFILE
 
 
+workflow.default_target = "all"  # Snakemake looks for none in an included file
+
+
 onsuccess:
     finish_site()

@@ -76,10 +76,17 @@ def test_a_run_killed_mid_map_keeps_its_chunks(unbroken, tmp_path):
 
 @pytest.mark.slow
 def test_a_run_killed_at_every_stage(unbroken, tmp_path):
-    stages = ["logs/fit/*", ".work/jobs/layers/*/*/chunks/*.chunk", MAP_CHUNKS, "maps/good/*.tif"]
-    for stage in stages:
-        if not list(tmp_path.glob(stage)) and not (tmp_path / "records/map/good.json").exists():
-            kill(*start_until(unbroken[0], tmp_path, stage))
+    moments = [
+        ("logs/extract/*", "extract/elev"),
+        (".work/jobs/layers/*/*/chunks/*.chunk", "layers/elev"),
+        ("logs/fit/*", "fit/good"),
+        (MAP_CHUNKS, "map/good"),
+        ("maps/good/*.tif", "map/good"),
+    ]
+    for sign, job in moments:
+        if not (tmp_path / f"records/{job}.json").exists():
+            kill(*start_until(unbroken[0], tmp_path, sign))
+            assert pixels(tmp_path).items() <= unbroken[1].items()
     assert_carries_on(unbroken, tmp_path)
 
 

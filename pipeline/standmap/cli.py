@@ -63,7 +63,7 @@ def demo(
     ] = Path("standmap-demo"),
     cores: Cores = None,
 ) -> None:
-    """Simulate a small forest and run it. Nothing is downloaded."""
+    """Simulate a small forest and run it."""
     from standmap.simulate.files import CONFIGURATION
     from standmap.workflow.launch import run_site
 
@@ -83,7 +83,7 @@ def init(
 
 @app.command()
 def check(site: SiteFile, cores: Cores = None) -> None:
-    """List a site's layers, plots, grid and rough cost, without fitting."""
+    """List a site's layers, plots, grid and cost; fit nothing."""
     from standmap.workflow.check import check_site
 
     _end(check_site(site, cores or available_cores()))

@@ -1,6 +1,7 @@
 """A sample, a grid and a CRS on disk."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -28,7 +29,7 @@ def describe_grid(grid: Grid | None) -> dict[str, Any] | None:
     }
 
 
-def restore_grid(description: dict[str, Any]) -> Grid:
+def restore_grid(description: Mapping[str, Any]) -> Grid:
     height, width = description["shape"]
     return Grid((height, width), Affine(*description["transform"]), restore_crs(description["crs"]))
 

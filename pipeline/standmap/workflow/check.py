@@ -32,27 +32,27 @@ def check_site(path: Path, cores: int) -> bool:
         values, warnings = _check_layers(console, plan, inventory, cores)
         outputs, errors = _check_models(console, plan, inventory, values)
         if warnings := [*plan.survey.notes, *inventory.notes, *warnings]:
-            console.line("\nWarnings", "bold")
+            console.say("\nWarnings", "bold")
             for warning in dict.fromkeys(warnings):
-                console.line(f"  {warning}", "yellow")
+                console.say(f"  {warning}", "yellow")
         _print_costs(console, plan, outputs, cores)
-    console.line(f"Results would go to {results_of(site).folder}")
+    console.say(f"Results would go to {results_of(site).folder}")
     for error in errors:
-        PlainConsole(stderr=True).line(f"\nError in {error}", "bold red")
+        PlainConsole(stderr=True).say(f"\nError in {error}", "bold red")
     return not errors
 
 
 def _print_site(console: PlainConsole, plan: Plan, inventory: Inventory) -> None:
     crs, grid = samples.crs_of(plan), samples.grid_of(plan)
-    console.line(f"Site: {plan.site.name}", "bold")
-    console.line(f"CRS: {'local metres' if crs is None else crs.name}")
-    console.line(f"Plots: {len(inventory):,} kept, {len(inventory.left_out):,} dropped")
+    console.say(f"Site: {plan.site.name}", "bold")
+    console.say(f"CRS: {'local metres' if crs is None else crs.name}")
+    console.say(f"Plots: {len(inventory):,} kept, {len(inventory.left_out):,} dropped")
     for line in describe_left_out(inventory.left_out):
-        console.line(f"  {line}", "yellow")
+        console.say(f"  {line}", "yellow")
     if grid is None:
-        console.line("Grid: none, so nothing is mapped")
+        console.say("Grid: none, so nothing is mapped")
     else:
-        console.line(
+        console.say(
             f"Grid: {grid.shape[0]:,} rows x {grid.shape[1]:,} columns = {grid.size:,} cells of "
             f"{grid.resolution:.6g} m"
         )
@@ -73,7 +73,7 @@ def _check_layers(
             units = "classes" if layer.categorical else layer.units
             rows.append([layer.name, units, int(column.count()), column.min(), column.max()])
     if rows:
-        console.line("\nLayers", "bold")
+        console.say("\nLayers", "bold")
         console.table(["layer", "units", "plots with a value", "lowest", "highest"], rows, names=2)
     return values, warnings
 
@@ -84,7 +84,7 @@ def _check_models(
     """Each sound model's number of outputs, and the others' errors."""
     site, outputs, errors = plan.site, {}, []
     if site.models:
-        console.line("\nModels", "bold")
+        console.say("\nModels", "bold")
     for name, config in site.models.items():
         try:
             sample = samples.model_sample(plan, name, inventory, values, validating=True)
@@ -96,20 +96,18 @@ def _check_models(
             continue
         data = training.data
         outputs[name] = len(data.outputs)
-        console.line(
+        console.say(
             f"  {name}: {config.family}; {list_some(data.outputs, 4)} from "
             f"{list_some(data.terms) or 'no predictor'}; {len(data.ids):,} plots kept, "
             f"{len(training.left_out):,} dropped"
         )
         for note in training.notes:
-            console.line(f"    {note}")
+            console.say(f"    {note}")
         if site.grid is not None and training.design.plot_columns:
             columns = list_some(training.design.plot_columns)
-            console.line(
-                f"    It will not be mapped, because {columns} is a plot column.", "yellow"
-            )
+            console.say(f"    It will not be mapped, because {columns} is a plot column.", "yellow")
         for warning in (*training.warnings, *describe_left_out(training.left_out)):
-            console.line(f"    {warning}", "yellow")
+            console.say(f"    {warning}", "yellow")
     return outputs, errors
 
 
@@ -123,7 +121,7 @@ def _print_costs(console: PlainConsole, plan: Plan, outputs: dict[str, int], cor
     maps = sum(7 * outputs.get(job.name, 0) for job in jobs if job.stage == "map")
     rasters = maps + sum(len(layers) for layers in plan.survey.layers.values())
     disk = max(2 * 4e-9 * rasters * plan.survey.cells, 0.1)
-    console.line(
+    console.say(
         f"\nVery roughly, on {cores} {'core' if cores == 1 else 'cores'}: {_duration(seconds)}, "
         f"{memory / 1000:.1f} GB of memory and {disk:.1f} GB of disk."
     )

@@ -29,7 +29,7 @@ def useful_threads(plan: Plan, job: Job, cores: int) -> int:
         # A fit and its holdout twin take as long as each other, so they run side by side.
         twins = plan.site.validation is not None and _fold_count(plan) == 1
         return max(1, min(chains, cores // 2 if twins else cores))
-    if job.stage in ("extract", "layers") and plan.site.covariates[job.name].kind == "lidar":
+    if job.stage in ("extract", "layers") and job.settings["covariate"]["kind"] == "lidar":
         return cores
     if job.stage in ("grid", "layers", "components", "map", "areas", "draws"):
         return min(cores, chunks)
@@ -66,7 +66,7 @@ def core_seconds(plan: Plan, job: Job, outputs: int = 1) -> float:
     """A job's time on one core, to within a factor of a few. `outputs` are responses or classes."""
     cells, plots, draws = plan.survey.cells, plan.survey.plot_count, plan.site.maps.draws
     if job.stage in ("extract", "layers"):
-        kind = plan.site.covariates[job.name].kind
+        kind = job.settings["covariate"]["kind"]
         size = sum(path.stat().st_size for path in job.inputs) if kind == "lidar" else 0
         places = cells if job.stage == "layers" else 200 * plots
         layers = len(plan.survey.layers[job.name])

@@ -70,14 +70,15 @@ class _Planner:
     def add_plot_values(self) -> None:
         site, survey = self.site, self.survey
         for key, config in site.covariates.items():
+            covariate = config.model_dump(mode="json", exclude={"pca"})
             self.add(
                 "extract",
                 key,
                 reads=[f"covariates.{key}"],
-                covariate=config.model_dump(mode="json", exclude={"pca"}),
+                covariate=covariate,
                 footprints=survey.footprints,
                 crs=survey.crs,
-                grid=survey.grid if config.kind in KINDS_ON_CELLS else None,
+                grid=survey.grid if covariate["kind"] in KINDS_ON_CELLS else None,
             )
         self.add(
             "sample",

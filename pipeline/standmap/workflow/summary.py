@@ -45,7 +45,7 @@ class PlainConsole(Console):
         if not self.is_terminal:
             self.width = 200
 
-    def line(self, text: str = "", style: str | None = None) -> None:
+    def say(self, text: str = "", style: str | None = None) -> None:
         self.print(printable(text), style=style, soft_wrap=True)
 
     def table(self, headings: Iterable[str], rows: Iterable[Iterable[Any]], names: int = 1) -> None:
@@ -94,20 +94,20 @@ def print_summary(plan: Plan, whole: bool = False) -> bool:
     _print_warnings(console, done)
     for job, record in done:
         if job.stage in ("map", "areas", "draws") and not record.files:
-            console.line(f"\n{job.label}: {' '.join(record.notes)}")
+            console.say(f"\n{job.label}: {' '.join(record.notes)}")
     stages = {job.stage for job, record in done if record.files}
     if stages & _PLACES.keys():
-        console.line(f"\nResults are in {plan.results.folder}", "bold")
-        console.line("  " + "  ".join(place for stage, place in _PLACES.items() if stage in stages))
+        console.say(f"\nResults are in {plan.results.folder}", "bold")
+        console.say("  " + "  ".join(place for stage, place in _PLACES.items() if stage in stages))
     if unsettled := [job.name for job, record in done if record.details.get("converged") is False]:
-        console.line(
+        console.say(
             f"\nNOT CONVERGED: {list_some(unsettled)}. Do not trust those results yet; see the "
             "warning above.",
             "bold white on red",
         )
     _print_failures(errors, failed)
     if whole and (unfinished := [job.label for job, record in records if record is None]):
-        errors.line(
+        errors.say(
             f"\nNot finished: {list_some(unfinished)}. The same command carries on from here.",
             "red",
         )
@@ -120,14 +120,14 @@ def _print_scores(console: PlainConsole, record: Record) -> None:
     columns = [key for key in wanted if any(_cell(row.get(key)) for row in rows)]
     if not columns:
         return
-    console.line("\nScores on held-out plots" if best else "\nFit criteria (no validation)", "bold")
+    console.say("\nScores on held-out plots" if best else "\nFit criteria (no validation)", "bold")
     console.table(
         ["model", "response", *(wanted[key] for key in columns)],
         ([row.get(key) for key in ("model", "response", *columns)] for row in rows),
         names=2,
     )
     if best and len({row["model"] for row in rows}) > 1:
-        console.line(f"Best: {', '.join(best)}")
+        console.say(f"Best: {', '.join(best)}")
 
 
 def _print_warnings(console: PlainConsole, done: list[tuple[Job, Record]]) -> None:
@@ -138,10 +138,10 @@ def _print_warnings(console: PlainConsole, done: list[tuple[Job, Record]]) -> No
             about_model = job.name and job.stage not in ("extract", "layers")
             subjects[warning].update({job.name: None} if about_model else {})
     if subjects:
-        console.line("\nWarnings", "bold")
+        console.say("\nWarnings", "bold")
     for warning, names in subjects.items():
         about = f"{list_some(names)}: " if names else ""
-        console.line(f"  {about}{warning}", "bold red" if "NOT CONVERGED" in warning else "yellow")
+        console.say(f"  {about}{warning}", "bold red" if "NOT CONVERGED" in warning else "yellow")
 
 
 def _print_failures(console: PlainConsole, failed: list[tuple[Job, Record]]) -> None:
@@ -153,6 +153,6 @@ def _print_failures(console: PlainConsole, failed: list[tuple[Job, Record]]) -> 
         else:
             causes[record.error].append(job.label)
     for error, labels in causes.items():
-        console.line(f"\nError in {list_some(labels)}: {error}", "bold red")
+        console.say(f"\nError in {list_some(labels)}: {error}", "bold red")
     if skipped:
-        console.line(f"Not done because of that: {list_some(skipped)}.", "red")
+        console.say(f"Not done because of that: {list_some(skipped)}.", "red")

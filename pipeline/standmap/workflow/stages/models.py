@@ -130,7 +130,7 @@ def predict_points(work: Work) -> Record:
     points = read_plots(work.site.points)
     footprints = points.footprints(model.crs)
     record = Record(list(points.notes))
-    values = {}
+    values: dict[str, np.ndarray] = {}
     for key in keys:
         table, warnings = samples.extract(plan, key, footprints, work.threads)
         values |= {str(name): column.to_numpy() for name, column in table.items()}

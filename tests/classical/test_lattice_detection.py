@@ -102,3 +102,13 @@ def test_a_stray_plot_is_named():
     places = np.vstack([node_places(grid_nodes(10, 10)), [[51, -30]]])
     with pytest.raises(StandmapError, match=r"20 m by 20 m.*\(51, -30\)\. Correct"):
         detect_lattice(places)
+
+
+@pytest.mark.parametrize("spacing", [200, 400])
+def test_sparse_lines_far_apart_get_no_empty_rows_between_them(spacing):
+    for seed in range(60):
+        rng, nodes = np.random.default_rng(seed), grid_nodes(16, 16)
+        nodes = nodes[rng.random(len(nodes)) < 0.35]
+        places = nodes[:, ::-1] * [100, -spacing] + rng.normal(0, 6, nodes.shape)
+        found = detect_lattice(places).locate(places)[0]
+        np.testing.assert_array_equal(found, nodes - nodes.min(axis=0))

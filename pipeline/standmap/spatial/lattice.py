@@ -202,12 +202,17 @@ def _is_credible(lattice: Lattice, places: Floats) -> bool:
 
 
 def _tidy(lattice: Lattice, places: Floats) -> Lattice:
-    """Orient the axes like a raster's, and drop a rotation that position errors explain."""
+    """Orient the axes like a raster's, and drop a rotation that position errors explain.
+
+    A guess may have been a whole number of times too fine, so steps grow to skip empty lines.
+    """
     columns = int(np.argmax(np.abs(lattice.steps[:, 0]) / lattice.spacing))
     steps = lattice.steps[[1 - columns, columns]]
     steps = steps * np.array([[-np.sign(steps[0, 1])], [np.sign(steps[1, 0])]])
     nodes = Lattice(lattice.origin, steps).locate(places)[0]
     nodes -= nodes.min(axis=0)
+    stride = np.maximum(np.gcd.reduce(nodes, axis=0), 1)
+    nodes, steps = nodes // stride, steps * stride[:, None]
 
     def through_the_plots(steps: Floats) -> Lattice:
         steps = steps.round(9) + 0.0

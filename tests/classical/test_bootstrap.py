@@ -1,16 +1,19 @@
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.spatial.distance import cdist
 
 from classical_cases import coverage, fit, grid_nodes, node_places, summarize
 
 
+@pytest.mark.parametrize("held_out", ["apart", "among"])
 @pytest.mark.parametrize("kind", ["simple", "semiparametric"])
 @pytest.mark.parametrize("family", ["linear", "kriging", "lattice"])
-def test_bootstrap_t_intervals_follow_skewed_errors(family, kind):
+def test_bootstrap_t_intervals_follow_skewed_errors(family, kind, held_out):
     rng, places = np.random.default_rng(1), node_places(grid_nodes(40, 40))
     predictors = rng.normal(size=(1600, 1))
-    values, kept = 3 * predictors[:, 0] + rng.exponential(size=1600), rng.permutation(1600) < 320
+    values = 3 * predictors[:, 0] + rng.exponential(size=1600)
+    kept = (np.arange(1600) if held_out == "apart" else rng.permutation(1600)) < 320
     plots = places[kept], values[kept], predictors[kept], places
     keys = {"scheme": "1a"} if family == "lattice" else {}
     plain = fit(family, *plots, **keys)
@@ -18,13 +21,54 @@ def test_bootstrap_t_intervals_follow_skewed_errors(family, kind):
     normal, skewed = (
         summarize(x, places[~kept], predictors[~kept], level=0.8) for x in (plain, resampled)
     )
-    assert np.mean(values[~kept] < normal[3]) != pytest.approx(0.1, abs=0.06)
+    # Normal bounds lie below every possible error, unless kriging adds its neighbours' noise.
+    noisy = (family, held_out) == ("kriging", "among")
+    assert np.mean(values[~kept] < normal[3]) < (0.04 if noisy else 0.01)
     assert np.mean(values[~kept] < skewed[3]) == pytest.approx(0.1, abs=0.06)
     assert coverage(skewed, values[~kept]) == pytest.approx(0.8, abs=0.06)
     np.testing.assert_array_equal(skewed[0], normal[0])
     slope = resampled.parameters()["beta[x0]"]
     assert slope.sd == pytest.approx(320**-0.5, rel=0.3)
     assert slope.upper - slope.lower == pytest.approx(3.92 * 320**-0.5, rel=0.35)
+
+
+def gaussian_field(covariance, rng):
+    return np.linalg.cholesky(covariance) @ rng.normal(size=len(covariance))
+
+
+@pytest.mark.parametrize("kind", ["simple", "semiparametric"])
+def test_a_correction_within_clusters_is_not_carried_far_from_them(kind):
+    rng, centres, held = np.random.default_rng(6), grid_nodes(8, 8) * 1000.0, []
+    for _ in range(3):
+        places = np.tile(centres, (8, 1)) + rng.uniform(0, 60, (512, 2))
+        smooth = np.exp(-((cdist(places, places) / 80) ** 2))
+        values = gaussian_field(smooth + 0.002 * np.eye(512), rng)
+        fitted = fit("kriging", places[:320], values[:320], bootstrap=kind, replicates=40)
+        near = coverage(summarize(fitted, places[320:], level=0.8), values[320:])
+        ends = summarize(fitted, [[500, 500]], level=0.8)[3:, 0]
+        held.append([near, np.diff(stats.norm.cdf(ends))[0]])
+    np.testing.assert_allclose(np.mean(held, axis=0), 0.8, atol=0.08)
+
+
+@pytest.mark.parametrize("free", ["sigma2", "tau2"])
+def test_the_simple_bootstrap_holds_its_level_with_some_parameters_fixed(free):
+    rng, keys = np.random.default_rng(7), {"sigma2": 1, "tau2": 0.05, "decay": 1 / 150}
+    places = rng.uniform(0, 1000, (900, 2))
+    values = gaussian_field(np.exp(-cdist(places, places) / 150) + 0.05 * np.eye(900), rng)
+    del keys[free]
+    fitted = fit("kriging", places[:300], values[:300], bootstrap="simple", replicates=40, **keys)
+    summary = summarize(fitted, places[300:], level=0.8)
+    assert coverage(summary, values[300:]) == pytest.approx(0.8, abs=0.06)
+
+
+def test_the_simple_bootstrap_centres_the_variance_with_many_predictors():
+    rng, centres = np.random.default_rng(8), []
+    for _ in range(4):
+        plots = np.zeros((200, 2)), rng.normal(size=200), rng.normal(size=(200, 30))
+        found = fit("linear", *plots, bootstrap="simple", replicates=100).parameters()["tau2"]
+        centres.append(np.sqrt(found.lower * found.upper) / found.value)
+    exact = 169 / np.sqrt(np.prod(stats.chi2.ppf([0.025, 0.975], 169)))
+    assert np.mean(centres) == pytest.approx(exact, abs=0.06)
 
 
 def test_the_simple_bootstrap_sees_unequal_variances():

@@ -85,3 +85,18 @@ def test_summaries_equal_a_simulation(transform, case):
     expected = [values.mean(axis=0), values.std(axis=0), *np.quantile(values, [0.5, 0.1, 0.9], 0)]
     found = predictive.summarize(Prediction(means, np.full(3, 0.25), means, 0 * means))
     np.testing.assert_allclose(found, expected, rtol=0.015, atol=0.006)
+
+
+@pytest.mark.parametrize("transform", [Transform(), Transform("sqrt")])
+def test_blended_pivots_equal_those_of_each_place(transform):
+    levels, means = (np.arange(1000) + 0.5) / 1000, np.full(5, 3.0)
+    near, far = stats.norm.ppf(levels) / 2, stats.expon.ppf(levels) - 1
+    both = Predictive(transform, Request(), pivots=np.array([near, far]), anchors=np.array([1, 4]))
+    prediction = Prediction(means, np.array([0.5, 1, 2, 4, 5]), means, 0 * means)
+    found, draws = both.summarize(prediction), both.draw(prediction, np.random.default_rng(0))
+    # A variance of 2 is 2/3 of the near one and 1/3 of the far one, which makes up 2/3 of it.
+    for place, share in enumerate([0, 0, 2 / 3, 1, 1]):
+        alone = Predictive(transform, Request(), pivots=(1 - share) * near + share * far)
+        np.testing.assert_allclose(found[:, place], alone.summarize(prediction)[:, place])
+        expected = alone.draw(prediction, np.random.default_rng(0))
+        np.testing.assert_allclose(draws[:, place], expected[:, place])

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from classical_cases import fit, summarize
 from standmap.errors import StandmapError
 from standmap.models.transforms import fit_transform
 
@@ -40,6 +41,20 @@ def test_many_zeros_do_not_drag_the_threshold_onto_zero():
     logs = transform.forward(values)
     assert transform.back(logs.mean() + logs.var() / 2) == pytest.approx(values.mean(), rel=0.2)
     assert "hurdle" in transform.warnings[0]
+
+
+@pytest.mark.parametrize("family", ["gaussian", "linear", "kriging"])
+def test_a_fit_equals_one_to_the_logarithm_of_the_shifted_response(family):
+    rng = np.random.default_rng(5)
+    places, predictors = rng.uniform(0, 1000, (80, 2)), rng.normal(size=(80, 1))
+    values = np.exp(0.5 * predictors[:, 0] + rng.normal(0, 0.6, 80)) - 4
+    fitted = fit(family, places, values, predictors, transform="lognormal3")
+    threshold = fitted.parameters()["threshold"].value
+    assert threshold == lognormal3(values).threshold
+    shifted = fit(family, places, values - threshold, predictors, transform="log")
+    found, expected = (summarize(each, places + 5, predictors) for each in (fitted, shifted))
+    expected[[0, 2, 3, 4]] += threshold
+    np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
 def test_two_values_are_too_few():

@@ -55,6 +55,9 @@ class LinearFit(EstimatedFit):
         )
         if config.bootstrap != "none":
             truth = {name: estimate.value for name, estimate in estimates.items()}
+            if config.bootstrap == "simple":
+                # The rows are the population, and their residuals are not rescaled.
+                truth["tau2"] = regression.squares / len(values)
             estimates, fit.pivots = bootstrap(
                 partial(fit._replicate, names), estimates, truth, config.replicates, context
             )

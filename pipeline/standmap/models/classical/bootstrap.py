@@ -8,7 +8,7 @@ import numpy as np
 from standmap.arrays import Floats
 from standmap.errors import StandmapError
 from standmap.models.classical.factors import Factor
-from standmap.models.classical.least_squares import LeastSquares
+from standmap.models.classical.least_squares import LeastSquares, Prediction
 from standmap.models.family import Estimate, FitContext
 
 _POOLED, _KEPT = 1_000_000, 2000  # studentised errors: gathered, and saved as quantiles
@@ -22,7 +22,7 @@ class Replicate(NamedTuple):
     """The model refitted to one bootstrap sample."""
 
     estimates: Mapping[str, Estimate]
-    pivots: Floats  # its prediction errors, each over its own standard error
+    pivots: Floats  # its prediction errors over their standard errors; a row to each kind
 
 
 def resample_plots(
@@ -43,6 +43,14 @@ def resample_residuals(
     errors = regression.residuals - regression.residuals.mean()
     errors = rng.choice(errors * sd / errors.std(), len(errors))
     return design, design @ regression.coefficients + factor.colour(errors)
+
+
+def spatial_pivots(
+    values: Floats, left_out: Prediction, trend: Floats, far_variance: Floats | float
+) -> Floats:
+    """Studentised errors of each plot as predicted from the others, and from the trend alone."""
+    near = (values - left_out.mean) / np.sqrt(left_out.variance)
+    return np.array([near, (values - trend) / np.sqrt(far_variance)])
 
 
 def bootstrap(
@@ -70,7 +78,7 @@ def bootstrap(
                 found, pivots = replicate(rng)
             except np.linalg.LinAlgError:
                 continue
-            return Replicate(found, rng.permutation(pivots)[: _POOLED // count])
+            return Replicate(found, rng.permutation(pivots, axis=-1)[..., : _POOLED // count])
         raise StandmapError(
             "The model cannot be refitted to the bootstrap samples, as happens when categories "
             "have very few plots. Remove those predictors, or change the `bootstrap` key."
@@ -89,6 +97,6 @@ def bootstrap(
         if name in limited:
             ends = np.array([min(ends[0], result[name].lower), max(ends[1], result[name].upper)])
         result[name] = Estimate(value, float(values.std(ddof=1)), *ends.tolist())
-    pivots = np.concatenate([each.pivots for each in replicates])
-    pivots = np.quantile(pivots[np.isfinite(pivots)], (np.arange(_KEPT) + 0.5) / _KEPT)
-    return result, pivots - pivots.mean()
+    pivots = np.hstack([each.pivots for each in replicates])
+    pivots = np.nanquantile(pivots, (np.arange(_KEPT) + 0.5) / _KEPT, axis=-1)
+    return result, (pivots - pivots.mean(axis=0)).T

@@ -28,6 +28,9 @@ class Predictive:
     The pivot is Student's t on `degrees`, or follows the ordered bootstrap `pivots` if there are
     any. `nugget` is the part of the variance that the expected value lacks; bootstrap pivots
     describe plots only. Means and sds treat t as normal, since exp(t) has no moments.
+
+    A spatial family has two rows of pivots, for places among the plots and far from them all, and
+    `anchors`, the error variances of those two. A place between them blends their quantiles.
     """
 
     transform: Transform
@@ -35,6 +38,7 @@ class Predictive:
     nugget: float = 0.0
     degrees: float = np.inf
     pivots: Floats = field(default_factory=lambda: np.empty(0))
+    anchors: Floats = field(default_factory=lambda: np.empty(0))
 
     @property
     def _noise(self) -> float:
@@ -44,23 +48,39 @@ class Predictive:
     def _resampled(self) -> bool:
         return len(self.pivots) > 0 and self.request.target == "plot"
 
+    @property
+    def _rows(self) -> Floats:
+        """The near and far pivots, which are the same if there is one row."""
+        return np.atleast_2d(self.pivots)[[0, -1]]
+
+    def _remoteness(self, prediction: Prediction) -> Floats:
+        """The far share of each error variance v: w far / v, where v = (1 - w) near + w far."""
+        if not len(self.anchors) or self.anchors[0] >= self.anchors[1]:
+            return np.zeros_like(prediction.variance)
+        near, far = self.anchors
+        return np.clip((1 - near / prediction.variance) / (1 - near / far), 0, 1)
+
+    def _blend(self, near: Floats, far: Floats, prediction: Prediction) -> Floats:
+        return near + self._remoteness(prediction) * (far - near)
+
     def summarize(self, prediction: Prediction) -> Floats:
         """Shape (STATISTICS, places)."""
         probabilities = np.array(self.request.probabilities)
         if self._resampled:
-            pivots = sample_quantiles(self.pivots, probabilities)
+            near, far = (sample_quantiles(row, probabilities)[:, None] for row in self._rows)
+            pivots = self._blend(near, far, prediction)
         else:
-            pivots = special.stdtrit(self.degrees, probabilities)
-        centre, error = prediction.mean, self._error(prediction)
-        mean, variance = self._moments(centre, error)
-        quantiles = self._back(centre + error * pivots[:, None])
+            pivots = special.stdtrit(self.degrees, probabilities)[:, None]
+        mean, variance = self._moments(prediction)
+        quantiles = self._back(prediction.mean + self._error(prediction) * pivots)
         return np.vstack([mean, np.sqrt(np.maximum(variance, 0)), quantiles])
 
     def draw(self, prediction: Prediction, rng: np.random.Generator) -> Floats:
         """Shape (DRAWS, places)."""
         shape = DRAWS, len(prediction.mean)
         if self._resampled:
-            pivots = rng.choice(self.pivots, shape)
+            near, far = self._rows[:, rng.integers(self.pivots.shape[-1], size=shape)]
+            pivots = self._blend(near, far, prediction)
         elif np.isfinite(self.degrees):
             pivots = rng.standard_t(self.degrees, shape)
         else:
@@ -76,22 +96,29 @@ class Predictive:
             return _positive_powers(values, np.sqrt(self._noise))[0]
         return self.transform.back(values + self._noise / 2 if self.transform.is_log else values)
 
-    def _moments(self, centre: Floats, error: Floats) -> tuple[Floats, Floats]:
+    def _moments(self, prediction: Prediction) -> tuple[Floats, Floats]:
+        centre, error = prediction.mean, self._error(prediction)
         if self.transform.name == "none":
-            return centre, error**2 * (np.mean(self.pivots**2) if self._resampled else 1)
+            if not self._resampled:
+                return centre, error**2
+            rows, far = self._rows, self._remoteness(prediction)
+            shares, products = np.array([1 - far, far]), rows @ rows.T / rows.shape[1]
+            return centre, error**2 * np.sum(shares * (products @ shares), axis=0)
         if self._resampled:
-            groups = np.array_split(self.pivots, min(_PIVOT_NODES, len(self.pivots)))
-            nodes = np.array([group.mean() for group in groups])
-            weights = np.array([len(group) for group in groups]) / len(self.pivots)
+            count = self.pivots.shape[-1]
+            groups = np.array_split(self._rows, min(_PIVOT_NODES, count), axis=1)
+            near, far = np.array([group.mean(axis=1) for group in groups]).T[:, :, None]
+            nodes = self._blend(near, far, prediction)
+            weights = np.array([group.shape[1] for group in groups]) / count
         elif self.transform.is_log:
             excess = np.exp(centre + (error**2 + self._noise) / 2)
             return excess + self.transform.threshold, excess**2 * np.expm1(error**2)
         elif self._noise:
-            nodes, weights = _NODES, _WEIGHTS / _WEIGHTS.sum()
+            nodes, weights = _NODES[:, None], _WEIGHTS / _WEIGHTS.sum()
         else:
             second, fourth = _positive_powers(centre, error)
             return second, fourth - second**2
-        values = self._back(centre + error * nodes[:, None])
+        values = self._back(centre + error * nodes)
         mean = weights @ values
         return mean, weights @ (values - mean) ** 2
 

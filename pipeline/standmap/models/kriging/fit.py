@@ -15,6 +15,7 @@ from standmap.models.classical.bootstrap import (
     bootstrap,
     resample_plots,
     resample_residuals,
+    spatial_pivots,
 )
 from standmap.models.classical.estimated import (
     EstimatedFit,
@@ -49,6 +50,7 @@ class KrigingFit(EstimatedFit):
     threshold: float
     neighbours: int  # 0 for all plots
     pivots: Floats = field(default_factory=lambda: np.empty(0))
+    anchors: Floats = field(default_factory=lambda: np.empty(0))  # see Predictive
 
     @classmethod
     def fit(cls, config: KrigingConfig, data: TrainingData, context: FitContext) -> Self:
@@ -114,8 +116,15 @@ class KrigingFit(EstimatedFit):
         )
 
     def _bootstrap(self, lags: Lags | None, terms: tuple[str, ...], context: FitContext) -> None:
-        """Each sample's covariance is judged by its leave-one-out errors at the real plots."""
+        """Each sample's estimates are judged by their errors at the real plots.
+
+        A simple sample's covariance is not the site's, so there the fit itself is judged.
+        """
         simple, fitted = self.config.bootstrap == "simple", self._system
+        left_out, sill = fitted.leave_each_out(), fitted.covariance.sill
+        self.anchors = np.array([np.nanmean(left_out.variance), sill])
+        trend = self.design @ fitted.regression.coefficients
+        of_the_fit = spatial_pivots(self.values, left_out, trend, sill)
 
         def replicate(rng: np.random.Generator) -> Replicate:
             if simple:
@@ -124,9 +133,12 @@ class KrigingFit(EstimatedFit):
                 sample = resample_residuals(self.design, fitted.regression, fitted.factor, 1, rng)
             covariance = self._estimate_covariance(lags, *sample)
             system = fitted if lags is None else self._system_for(covariance)
-            left_out = system.leave_each_out()
-            pivots = (self.values - left_out.mean) / np.sqrt(left_out.variance)
-            return Replicate(_estimates(covariance, system.refit(*sample), terms), pivots)
+            refit, pivots = system.refit(*sample), of_the_fit
+            if not simple:
+                far = covariance.sill + np.sum((self.design @ refit.root) ** 2, axis=1)
+                trend = self.design @ refit.coefficients
+                pivots = spatial_pivots(self.values, system.leave_each_out(), trend, far)
+            return Replicate(_estimates(covariance, refit, terms), pivots)
 
         names = coefficient_names(terms)
         if simple:
@@ -148,7 +160,9 @@ class KrigingFit(EstimatedFit):
     def _predictor(self, request: Request) -> "KrigingPredictor":
         transform = Transform(self.config.transform, self.threshold)
         nugget = self._system.covariance.nugget
-        predictive = Predictive(transform, request, nugget, pivots=self.pivots)
+        predictive = Predictive(
+            transform, request, nugget, pivots=self.pivots, anchors=self.anchors
+        )
         extras = (f"{self.outputs[0]}_rmspe",) if transform.is_log else ()
         return KrigingPredictor(self._system, predictive, self.config.back_transform, extras)
 

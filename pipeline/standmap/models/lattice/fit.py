@@ -16,6 +16,7 @@ from standmap.models.classical.bootstrap import (
     bootstrap,
     resample_plots,
     resample_residuals,
+    spatial_pivots,
 )
 from standmap.models.classical.estimated import (
     coefficient_names,
@@ -26,6 +27,7 @@ from standmap.models.classical.estimated import (
     with_error,
     with_intercept,
 )
+from standmap.models.classical.factors import BandFactor, DenseFactor
 from standmap.models.classical.least_squares import (
     LeastSquares,
     Prediction,
@@ -50,6 +52,7 @@ class LatticeFit(NodeFit):
     threshold: float
     rho: Floats = field(default_factory=lambda: np.empty(0))
     pivots: Floats = field(default_factory=lambda: np.empty(0))
+    anchors: Floats = field(default_factory=lambda: np.empty(0))  # see Predictive
 
     @classmethod
     def fit(cls, config: LatticeConfig, data: TrainingData, context: FitContext) -> Self:
@@ -144,12 +147,25 @@ class LatticeFit(NodeFit):
     def _bootstrap(
         self, ordinary: LeastSquares, terms: tuple[str, ...], context: FitContext
     ) -> None:
-        """Each sample's estimates are judged by their leave-one-out errors at the real nodes."""
+        """Each sample's estimates are judged by their errors at the real nodes.
+
+        A simple sample's correlations are not the site's, so there the fit itself is judged.
+        """
         simple, structure = self.config.bootstrap == "simple", self._structure
         design, values = self._at_nodes
         fitted = structure.factor(self.rho)
         regression = LeastSquares.solve(design, values, fitted)
         sd = np.sqrt(self.estimates["sigma2"].value)
+
+        def leave_out(factor: BandFactor | DenseFactor, variance: float) -> Prediction:
+            real = LeastSquares.solve(design, values, factor)
+            weights, diagonal = dual_weights(real, factor), factor.inverse_diagonal()
+            unit = leave_each_out(real, design, values, weights, diagonal)
+            return unit._replace(variance=variance * unit.variance)
+
+        left_out, sill = leave_out(fitted, regression.variance), regression.variance
+        self.anchors = np.array([np.nanmean(left_out.variance), sill]) + self._within
+        of_the_fit = spatial_pivots(values, left_out, design @ regression.coefficients, sill)
 
         def replicate(rng: np.random.Generator) -> Replicate:
             if simple:
@@ -161,12 +177,13 @@ class LatticeFit(NodeFit):
             by_moments = self.config.estimator == "moments"
             rho = likelihood.made_valid(rho) if by_moments else likelihood.maximum(rho)
             estimates = self._estimates(likelihood, rho, terms)
+            if simple:
+                return Replicate(estimates, of_the_fit)
             factor = structure.factor(rho)
-            real = LeastSquares.solve(design, values, factor)
-            weights, diagonal = dual_weights(real, factor), factor.inverse_diagonal()
-            left_out = leave_each_out(real, design, values, weights, diagonal)
-            variance = estimates["sigma2"].value * len(values) / real.degrees * left_out.variance
-            return Replicate(estimates, (values - left_out.mean) / np.sqrt(variance))
+            refit = LeastSquares.solve(*sample, factor)
+            far = refit.variance * (1 + np.sum((design @ refit.root) ** 2, axis=1))
+            near, trend = leave_out(factor, refit.variance), design @ refit.coefficients
+            return Replicate(estimates, spatial_pivots(values, near, trend, far))
 
         truth = [estimate.value for estimate in self.estimates.values()]
         if simple:
@@ -185,16 +202,21 @@ class LatticeFit(NodeFit):
         design, values = self._at_nodes
         transform = Transform(self.config.transform, self.threshold)
         degrees = len(values) - design.shape[1]
-        predictive = Predictive(transform, request, degrees=degrees, pivots=self.pivots)
-        # The mean of m plots lacks 1 - 1/m of their variance about it.
-        residuals = self.values - self.design @ self._coefficients
-        scatter = (residuals - self.node_means(residuals)[self.node_of]) ** 2
-        within = float(self.node_means(scatter).mean())
+        predictive = Predictive(
+            transform, request, degrees=degrees, pivots=self.pivots, anchors=self.anchors
+        )
         predictor = LatticePredictor(
-            self.geometry, self._structure, self.rho, design, values, within, predictive
+            self.geometry, self._structure, self.rho, design, values, self._within, predictive
         )
         predictor.warnings = warnings
         return predictor
+
+    @cached_property
+    def _within(self) -> float:
+        """The mean of m plots lacks 1 - 1/m of their variance about it."""
+        residuals = self.values - self.design @ self._coefficients
+        scatter = (residuals - self.node_means(residuals)[self.node_of]) ** 2
+        return float(self.node_means(scatter).mean())
 
     @cached_property
     def _coefficients(self) -> Floats:

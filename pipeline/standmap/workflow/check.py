@@ -31,7 +31,9 @@ def check_site(path: Path, cores: int) -> bool:
         _print_site(console, plan, inventory)
         values, warnings = _check_layers(console, plan, inventory, cores)
         outputs, errors = _check_models(console, plan, inventory, values)
-        if warnings := [*plan.survey.notes, *inventory.notes, *warnings]:
+        if inventory.notes:
+            console.say("\n" + "\n".join(inventory.notes))
+        if warnings := [*plan.survey.notes, *warnings]:
             console.say("\nWarnings", "bold")
             for warning in dict.fromkeys(warnings):
                 console.say(f"  {warning}", "yellow")

@@ -4,7 +4,8 @@ from standmap.config.families.base import ModelConfig
 from standmap.workflow.plan import Job, Plan
 
 _LIBRARIES_MB = 500
-_DENSE_PLOTS = 3000  # above this, a process is taken to be sparse unless it is declared exact
+_THREADED_PLOTS = 1000  # with fewer, those families' samplers hold the GIL for most of their time
+_DENSE_PLOTS = 1500  # above this, a process is taken to be sparse unless it is declared exact
 _PIXEL_DRAWS_A_SECOND = 1e8
 _CELLS_WRITTEN_A_SECOND = 7e6
 _LIDAR_BYTES_A_SECOND = 4e6
@@ -23,7 +24,10 @@ def useful_threads(plan: Plan, job: Job, cores: int) -> int:
     """The threads that a job can keep busy, leaving the other cores to other jobs."""
     chunks = -(-plan.survey.cells // max(plan.site.maps.chunk, 64) ** 2)
     if job.stage in ("fit", "validate"):
-        chains = getattr(plan.site.models[job.name], "chains", 1)
+        config = plan.site.models[job.name]
+        if config.family in ("multinomial", "hurdle") and plan.survey.plot_count < _THREADED_PLOTS:
+            return 1
+        chains = getattr(config, "chains", 1)
         if job.stage == "validate" and _fold_count(plan) > 1:
             return min(cores, max(chains, _fold_count(plan)))
         # A fit and its holdout twin take as long as each other, so they run side by side.

@@ -93,6 +93,8 @@ def print_summary(plan: Plan, whole: bool = False) -> bool:
             _print_scores(console, record)
     _print_warnings(console, done)
     for job, record in done:
+        if job.stage == "sample" and record.notes:
+            console.say("\n" + "\n".join(record.notes))
         if job.stage in ("map", "areas", "draws") and not record.files:
             console.say(f"\n{job.label}: {' '.join(record.notes)}")
     stages = {job.stage for job, record in done if record.files}

@@ -45,7 +45,7 @@ def gather_sample(work: Work) -> Record:
     inventory = read_plots(work.site.plots)
     values, columns = samples.extracted(plan, keys), _all_columns(work, inventory)
     sample = samples.assemble(plan, inventory, keys, values, columns, samples.grid_of(plan))
-    record = Record(warnings=[*inventory.notes, *plan.survey.notes], left_out=inventory.left_out)
+    record = Record(list(inventory.notes), list(plan.survey.notes), inventory.left_out)
     for key in sample.pca:
         try:
             values |= fit_components(sample, key).project(values)

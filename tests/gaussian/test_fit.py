@@ -200,6 +200,7 @@ def test_auto_says_what_it_picked_and_a_huge_exact_fit_is_refused():
         (1, {"K": {"df": 3, "scale": 1}}, "Use priors.sigma2"),
         (2, {"K": {"df": 3, "scale": [1, 1, 1]}}, "one number or 2"),
         (2, {"tau2": {"c": [2, 1]}}, "names c"),
+        (2, {"sigma2": {"a": [2, 1]}}, "a, b share a covariance"),
     ],
 )
 def test_a_prior_that_cannot_apply_is_refused(responses, priors, message):
@@ -213,3 +214,21 @@ def test_a_constant_response_and_too_few_plots_are_refused():
         quick_fit(replace(data, response=np.full((20, 1), 3.0)))
     with pytest.raises(StandmapError, match="3 usable plots for 2 coefficients"):
         quick_fit(simple_site(3))
+
+
+@pytest.mark.parametrize("unit", [1e-14, 1e19])
+def test_the_response_may_have_any_unit(unit):
+    data = simple_site(25)
+    scaled = summarized(quick_fit(replace(data, response=unit * data.response)))
+    assert scaled / unit == pytest.approx(summarized(quick_fit(data)), abs=0.01)
+
+
+def test_a_well_known_expected_square_has_its_draws_quantiles():
+    rng = np.random.default_rng(0)
+    predictors = rng.normal(size=(20_000, 1))
+    response = np.maximum(4 + 2 * predictors[:, 0] + 2 * rng.normal(size=20_000), 0) ** 2
+    data = training(rng.uniform(0, 1e3, (20_000, 2)), predictors, response, ())
+    fit = quick_fit(data, FitContext(draws=1001), transform="sqrt")
+    values = fit.respond(new_places(), [], np.arange(1001), None)
+    expected = np.quantile(values, Request().probabilities, axis=0, method="inverted_cdf")
+    assert np.abs((summarized(fit, target="mean")[2:] - expected) / values.std(0)).max() < 0.02

@@ -61,3 +61,10 @@ def test_the_expected_square_kernel_equals_its_twin(spread):
     expected_square.summarize_expected_square(*singles, with_scores(LEVELS, 32), summary)
     summary[2:] **= 2
     assert np.abs((summary - expected) / expected[1]).max() < 0.01
+
+
+def test_an_overflowing_sd_is_never_reported_as_zero():
+    summary = summarize_mixture(
+        np.zeros((4, 1)), np.array([[1], [120], [1], [1]]), Transform("log"), LEVELS
+    )
+    assert not np.isfinite(summary[1, 0])

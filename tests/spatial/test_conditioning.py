@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from standmap.spatial.blocks import nearest_numpy, plan_blocks
+from standmap.spatial import self_check
+from standmap.spatial.blocks import members_numpy, plan_blocks, thin_out
 from standmap.spatial.conditioning import Conditioner, condition_exactly
 from standmap.spatial.correlation import correlation, correlation_matrix
 from standmap.spatial.field import JITTER, Field
@@ -42,18 +43,40 @@ def error_of(draws, rows, fast, exact):
 
 
 @pytest.mark.parametrize("largest", [1, 10_000])
-def test_a_block_holds_the_nearest_of_each_of_its_places(largest):
-    support, places = simulated_field("exponential", 200, 1).support[1:], pixels()
-    blocks = plan_blocks(support, places, 8, largest)
-    nearest = nearest_numpy(support, places, 8)
+@pytest.mark.parametrize("far", [0, 3])
+def test_a_block_holds_the_nearest_of_each_of_its_places(largest, far):
+    support, places = simulated_field("exponential", 200, 1).support[1:], pixels(25)
+    levels = thin_out(support) * bool(far)
+    wanted = np.array([8] + [far] * levels.max())
+    blocks = plan_blocks(support, levels, wanted, places, largest)
     assert sorted(blocks.order) == list(range(len(places)))
     for rows, members in zip(pairwise(blocks.starts), pairwise(blocks.member_starts), strict=True):
-        needed, held = (
-            set(nearest[blocks.order[slice(*rows)]].ravel()),
-            blocks.members[slice(*members)],
-        )
-        assert needed <= set(held)
-        assert len(held) <= (8 if largest == 1 else 24)
+        own = [
+            members_numpy(support, levels, wanted, p) for p in places[blocks.order[slice(*rows)]]
+        ]
+        needed, held = set(np.concatenate(own)), set(blocks.members[slice(*members)])
+        assert needed == held if largest == 1 else needed <= held
+        assert len(held) <= 3 * wanted.sum()
+
+
+def test_clusters_too_many_for_dense_algebra_still_keep_the_promise(monkeypatch):
+    monkeypatch.setattr(self_check, "_LARGEST_DENSE", 100)
+    rng = np.random.default_rng(0)
+    support = (
+        np.repeat(rng.uniform(0, 1000, (24, 2)), 20, axis=0) + rng.normal(0, 4, (480, 2)) + ORIGIN
+    )
+    root = np.linalg.cholesky(correlation_matrix("exponential", support, None, 0.003))
+    values = (root @ (rng.normal(size=(480, 1)) + 0.3 * rng.normal(size=(480, 32)))).T
+    fields, places = (
+        [Field(support, values, "exponential", np.full(32, 0.003), np.ones(32), 15)],
+        pixels(12),
+    )
+    exact = condition_exactly(fields, places)
+    assert error_of(None, None, Conditioner(fields, 15, 1).at(places, alone=True), exact) > 0.5
+    checked = checked_conditioner(fields, places, error_of)
+    error = error_of(None, None, checked.conditioner.at(places), exact)
+    assert error < (0.02 if not checked.warnings else 1.5 * checked.figures["error"])
+    assert error < 0.1
 
 
 def test_exact_conditioning_is_simple_kriging():
@@ -82,10 +105,10 @@ def test_the_self_check_keeps_its_promise_everywhere(name):
     assert error_of(None, None, Conditioner(fields, 4, 1).at(places), exact) > 0.02
     checked = checked_conditioner(fields, places, error_of)
     assert error_of(None, None, checked.conditioner.at(places), exact) < 0.02
-    assert checked.figures["error"] <= 0.01
+    assert checked.figures["error"] <= 2 * self_check.TOLERANCE
     assert not checked.warnings
 
 
 def test_the_self_check_warns_when_nothing_is_enough():
     checked = checked_conditioner([simulated_field("exponential")], pixels(3), lambda *_: 0.5)
-    assert "0.500 predictive sd" in checked.warnings[0]
+    assert "1.000 predictive sd" in checked.warnings[0]

@@ -66,6 +66,8 @@ class Mapper:
         """Check the model's fast path on a sample of this map. `blank` drops extrapolated cells."""
         predictor = model.fit.predictor(request, choose_probe(model, grid, read))
         terms = predictor.coefficient_terms if coefficients else ()
+        if terms:  # so that any check of their own is made once, and its warnings are heard
+            predictor.coefficients(grid.centres(np.zeros(1, int), np.zeros(1, int)))
         rasters = map_rasters(model, predictor, request, terms)
         return cls(model, predictor, grid, rasters, bool(terms), blank)
 

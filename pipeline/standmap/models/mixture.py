@@ -39,16 +39,22 @@ def with_scores(probabilities: Any, places: int) -> Floats:
     return np.broadcast_to(np.vstack([levels, ndtri(levels)]), (6, places)).astype(np.float32, "C")
 
 
-def finish(summary: Floats, transform: Transform, centre: Any) -> Floats:
-    """Statistics on the response's own scale, from what `summarize_strip` gave."""
+def finish(summary: Floats, transform: Transform, centre: Any, unit: Any) -> Floats:
+    """Own-scale statistics, from what `summarize_strip` gave for (value - centre) / unit."""
     result = summary.astype(float)
-    result[2:] = transform.back(result[2:] + centre)
+    result[2:] = transform.back(result[2:] * unit + centre)
     if transform.is_log:
         result[:2] *= np.exp(centre)
         result[0] += transform.threshold
-    elif transform.name == "none":
+    else:
+        result[:2] *= unit**2 if transform.name == "sqrt" else unit
         result[0] += centre
     return result
+
+
+def working_unit(variance: Any, transform: Transform) -> Any:
+    """A unit in which values with this variance are far from float32's limits."""
+    return np.where((variance > 0) & (not transform.is_log), np.sqrt(variance), 1.0)
 
 
 def summarize_mixture(
@@ -56,16 +62,17 @@ def summarize_mixture(
 ) -> Floats:
     """Mean, sd and three quantiles, (5, places), of components given as (draws, places)."""
     centre = 0.0 if transform.name == "sqrt" else means[0].astype(float)
-    places = means.shape[1]
+    variances, places = np.broadcast_to(variances, means.shape), means.shape[1]
+    unit = working_unit(variances[0] + np.ptp(means[:16], axis=0).astype(float) ** 2, transform)
     out = np.empty((5, places), np.float32)
     _summarize(
-        np.ascontiguousarray(means - centre, dtype=np.float32),
-        np.broadcast_to(variances, means.shape).astype(np.float32, "C"),
+        np.ascontiguousarray((means - centre) / unit, dtype=np.float32),
+        np.ascontiguousarray(variances / unit**2, dtype=np.float32),
         transform_code(transform),
         with_scores(probabilities, places),
         out,
     )
-    return finish(out, transform, centre)
+    return finish(out, transform, centre, unit)
 
 
 def back_transformed_moments(
@@ -234,7 +241,8 @@ def summarize_strip(
             second += (centre - origin) * (centre - origin) + spread
         first *= share
         store(out, 0, origin + first)
-        store(out, 1, lanes.sqrt(maximum(second * share - first * first, 0)))
+        second = second * share - first * first
+        store(out, 1, lanes.sqrt(if_below(second, 0, 0, second)))  # an overflow stays NaN
     for attempt in range(40):
         middle, lower, upper = load(state, 0), load(state, 4), load(state, 8)
         mass_0 = mass_1 = mass_2 = density_0 = density_1 = density_2 = zero

@@ -8,6 +8,8 @@ from standmap.arrays import Floats, Integers
 from standmap.jit import kernel
 from standmap.lanes import SINGLES
 
+_DEEPEST = 16
+
 
 class Blocks(NamedTuple):
     """Block b has places order[starts[b]:starts[b + 1]], and members likewise."""
@@ -18,44 +20,84 @@ class Blocks(NamedTuple):
     member_starts: Integers
 
 
-def plan_blocks(support: Floats, coordinates: Floats, neighbours: int, largest: int) -> Blocks:
-    """Halve the places until each block's shared set is not much larger than `neighbours`.
+class Neighbours(NamedTuple):
+    """How many nearest rows a place takes from the whole support, and from each thinned level.
 
-    The set always holds the nearest `neighbours` of every place in the block. No block has more
-    than `largest` places.
+    Near rows alone miss much where they all lie in one cluster, or on one side of the place.
+    """
+
+    near: int
+    far: int = 0
+
+
+def thin_out(support: Floats) -> Integers:
+    """Each row's level. Level 0 and above is every row, and each next level is about a sixth of
+    the one before, or fewer, spread evenly over the ground that the support covers."""
+    low, extent = support.min(axis=0), np.ptp(support, axis=0).max() * 1.001 or 1.0
+    depth = np.full(len(support), _DEEPEST)  # of the coarsest grid in which a row stands for a cell
+    order = np.random.default_rng(0).permutation(len(support))
+    for power in range(_DEEPEST - 1, 0, -1):
+        cells = ((support[order] - low) / extent * 2**power).astype(np.int64)
+        order = order[np.sort(np.unique(cells @ [1, 2**power], return_index=True)[1])]
+        depth[order] = power
+    levels, kept = np.zeros(len(support), np.int64), len(support)
+    for power in range(_DEEPEST - 1, 0, -1):
+        if 6 * np.sum(depth <= power) <= kept:
+            levels[depth <= power] += 1
+            kept = int(np.sum(depth <= power))
+    return levels
+
+
+def plan_blocks(
+    support: Floats, levels: Integers, wanted: Integers, coordinates: Floats, largest: int
+) -> Blocks:
+    """Halve the places until each block's shared set is not much larger than one place's.
+
+    For every place in the block, the set holds the nearest wanted[k] rows of level k or above.
+    Unless its places coincide, no block has more than `largest`.
     """
     coordinates = np.ascontiguousarray(coordinates, dtype=float)
-    return Blocks(*_plan(support, coordinates, min(neighbours, len(support)), largest))
+    return Blocks(*_plan(support, levels, wanted, coordinates, largest))
 
 
-def nearest_numpy(support: Floats, coordinates: Floats, neighbours: int) -> Integers:
-    """Each place's nearest rows of the support: what blocks of one place hold."""
-    distances = np.linalg.norm(coordinates[:, None] - support, axis=2)
-    return np.sort(np.argsort(distances, axis=1, kind="stable")[:, :neighbours], axis=1)
+def members_numpy(support: Floats, levels: Integers, wanted: Integers, place: Floats) -> Integers:
+    """What a block of one place holds: the plain twin of the search."""
+    nearest = np.argsort(np.linalg.norm(support - place, axis=1))
+    taken = [nearest[levels[nearest] >= level][:count] for level, count in enumerate(wanted)]
+    return np.unique(np.concatenate(taken))
 
 
 @kernel
 def _could_be_nearest(
-    support: Floats, candidates: Integers, box: Floats, neighbours: int, out: Integers
+    support: Floats,
+    levels: Integers,
+    wanted: Integers,
+    candidates: Integers,
+    box: Floats,
+    out: Integers,
 ) -> int:
-    """Keep those whose least distance to the box is within the k-th least greatest distance."""
-    least = np.full(neighbours, np.inf)
+    """Keep rows whose least distance to the box is within a level's k-th least greatest one."""
+    least = np.full((len(wanted), wanted.max()), np.inf)
     for row in candidates:
         east = max(support[row, 0] - box[0, 0], box[1, 0] - support[row, 0])
         north = max(support[row, 1] - box[0, 1], box[1, 1] - support[row, 1])
-        greatest, slot = east * east + north * north, neighbours - 1
-        if greatest < least[slot]:
-            while slot > 0 and least[slot - 1] > greatest:
-                least[slot] = least[slot - 1]
-                slot -= 1
-            least[slot] = greatest
+        greatest = east * east + north * north
+        for level in range(levels[row] + 1):
+            slot = wanted[level] - 1
+            if greatest < least[level, slot]:
+                while slot > 0 and least[level, slot - 1] > greatest:
+                    least[level, slot] = least[level, slot - 1]
+                    slot -= 1
+                least[level, slot] = greatest
     count = 0
     for row in candidates:
         east = max(box[0, 0] - support[row, 0], support[row, 0] - box[1, 0], 0.0)
         north = max(box[0, 1] - support[row, 1], support[row, 1] - box[1, 1], 0.0)
-        if east * east + north * north <= least[neighbours - 1]:
-            out[count] = row
-            count += 1
+        for level in range(levels[row] + 1):
+            if east * east + north * north <= least[level, wanted[level] - 1]:
+                out[count] = row
+                count += 1
+                break
     return count
 
 
@@ -71,9 +113,9 @@ def _with_room(array: Integers, size: int) -> Integers:
 
 @kernel
 def _plan(
-    support: Floats, coordinates: Floats, neighbours: int, largest: int
+    support: Floats, levels: Integers, wanted: Integers, coordinates: Floats, largest: int
 ) -> tuple[Integers, Integers, Integers, Integers]:
-    places = len(coordinates)
+    places, neighbours = len(coordinates), wanted.sum()
     order = np.arange(places)
     starts, member_starts = np.zeros(places + 1, np.int64), np.zeros(places + 1, np.int64)
     members, blocks = np.empty(64, np.int64), 0
@@ -89,10 +131,12 @@ def _plan(
                 box[0, axis] = min(box[0, axis], coordinates[order[index], axis])
                 box[1, axis] = max(box[1, axis], coordinates[order[index], axis])
         pool = _with_room(pool, 2 * end - begin)
-        count = _could_be_nearest(support, pool[begin:end], box, neighbours, pool[end:])
+        count = _could_be_nearest(support, levels, wanted, pool[begin:end], box, pool[end:])
         size = last - first
         # Small blocks put up with more, since each block pays for its own factorisations.
-        allowed = neighbours * (1.25 if size > 16 * SINGLES else 2 if size > 2 * SINGLES else 3)
+        allowed = neighbours + min(neighbours, 32) * (
+            0.25 if size > 16 * SINGLES else 1 if size > 2 * SINGLES else 2
+        )
         axis = int(box[1, 1] - box[0, 1] > box[1, 0] - box[0, 0])
         split, middle = first, (box[0, axis] + box[1, axis]) / 2
         if size > largest or count > allowed:

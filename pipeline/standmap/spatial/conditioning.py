@@ -16,7 +16,7 @@ from standmap import lanes
 from standmap.arrays import Floats, Integers
 from standmap.jit import kernel
 from standmap.lanes import DOUBLES, SINGLES, load, load_at, store, store_at
-from standmap.spatial.blocks import Blocks, plan_blocks
+from standmap.spatial.blocks import Blocks, Neighbours, plan_blocks, thin_out
 from standmap.spatial.correlation import (
     correlate,
     correlate_distances,
@@ -84,11 +84,21 @@ class Conditioner:
     """The fast path for fields that share a support and a correlation function."""
 
     def __init__(
-        self, fields: Sequence[Field], neighbours: int, groups: int | Sequence[int]
+        self,
+        fields: Sequence[Field],
+        neighbours: int | Neighbours,
+        groups: int | Sequence[int],
+        levels: Integers | None = None,
     ) -> None:
-        self.neighbours = neighbours
+        """`levels` saves thinning the support again, if that has been done."""
+        self.neighbours = Neighbours(*np.atleast_1d(neighbours).tolist())
         self.shape = len(fields), len(fields[0].decay)
         support = np.ascontiguousarray(fields[0].support, dtype=float)
+        near, far = self.neighbours
+        self._levels = np.zeros(len(support), np.int64)
+        if far:
+            self._levels = thin_out(support) if levels is None else levels
+        self._wanted = np.array([min(near, len(support))] + [far] * self._levels.max())
         draws = self.shape[1]
         values = np.zeros((len(support), len(fields) * draws + SINGLES), np.float32)
         shapes, sizes, targets = [], [], []
@@ -109,7 +119,7 @@ class Conditioner:
 
     def plan(self, coordinates: Floats, alone: bool = False) -> Blocks:
         largest = 1 if alone else len(coordinates)
-        return plan_blocks(self.stack.support, coordinates, self.neighbours, largest)
+        return plan_blocks(self.stack.support, self._levels, self._wanted, coordinates, largest)
 
     def at(self, coordinates: Floats, alone: bool = False) -> Moments:
         """Float32 moments. `alone` gives each place just its own neighbours: the worst case."""

@@ -6,15 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from standmap.arrays import Floats, Integers
+from standmap.spatial.blocks import Neighbours, thin_out
 from standmap.spatial.conditioning import Conditioner, Moments, condition_exactly, group_draws
 from standmap.spatial.field import Field
 
-# Maps promise 0.02 predictive sd at every pixel, so a sample of them is held to half of that.
+# Maps promise 0.02 predictive sd at every pixel. At a sample of them, the error from neighbours
+# and the error from groups are each held to about a third of that.
 PROMISE = 0.02
-TOLERANCE = PROMISE / 2
-_PROBES = 256
-_MOST_NEIGHBOURS = 512
-_LARGEST_DENSE_NEIGHBOUR_PROCESS = 2_000
+TOLERANCE = 0.007
+_PROBES = 384
+_MOST_NEIGHBOURS = 400
+_LARGEST_DENSE = 2_500
 
 ErrorOf = Callable[[Integers, Integers, Moments, Moments], float]
 
@@ -29,62 +31,102 @@ def _spread(total: int, count: int) -> Integers:
     return np.unique(np.linspace(0, total - 1, min(count, total)).round().astype(int))
 
 
+def _wider(neighbours: Neighbours, near: float, far: float) -> Neighbours:
+    more_far = max(round(far * neighbours.far), 4) if far > 1 else neighbours.far
+    return Neighbours(round(near * neighbours.near + 0.49 * (near > 1)), more_far)
+
+
+class _Check:
+    """Probe places are conditioned alone: in a map, their blocks hold these rows and more."""
+
+    def __init__(self, fields: Sequence[Field], coordinates: Floats, error_of: ErrorOf) -> None:
+        self.fields, self.error_of = fields, error_of
+        self.places, self.total = len(fields[0].support), len(fields[0].decay)
+        self.rows = _spread(len(coordinates), _PROBES)
+        self.probe, self.levels = coordinates[self.rows], thin_out(fields[0].support)
+
+    def moments(self, fields: Sequence[Field], neighbours: Neighbours) -> Moments:
+        return Conditioner(fields, neighbours, self.total, self.levels).at(self.probe, alone=True)
+
+    def error(self, draws: Integers, fast: Moments, exact: Moments) -> float:
+        worst = self.error_of(draws, self.rows, fast, exact)
+        return worst if np.isfinite(worst) else np.inf
+
+    def size(self, neighbours: Neighbours) -> int:
+        return neighbours.near + neighbours.far * int(self.levels.max())
+
+    def choose_neighbours(self) -> tuple[Neighbours, float]:
+        """Add near or far neighbours, whichever helps more, until the error is in tolerance.
+
+        Where the support is too large for dense algebra, exact conditioning is stood in for by
+        a set at least twice as wide at every level.
+        """
+        dense = self.places <= _LARGEST_DENSE
+        affordable = np.clip(3e10 / self.places**3 / len(self.fields), 16, 128)
+        draws = _spread(self.total, int(affordable))
+        fields = [field.take(draws) for field in self.fields]
+        best = Neighbours(max(self.fields[0].neighbours or 0, 16))
+        reference = Neighbours(self.places, self.places) if dense else Neighbours(64, 24)
+        exact = condition_exactly(fields, self.probe) if dense else self.moments(fields, reference)
+        options, most = [best], _MOST_NEIGHBOURS if dense else _MOST_NEIGHBOURS // 3
+        while True:
+            needed = Neighbours(*(2 * np.max(options, axis=0)).tolist())
+            if not dense and (needed.near > reference.near or needed.far > reference.far):
+                reference = Neighbours(*np.maximum(reference, _wider(needed, 1.2, 1.2)).tolist())
+                exact = self.moments(fields, reference)
+            error, best = min(
+                (self.error(draws, self.moments(fields, o), exact), o) for o in options
+            )
+            if error <= TOLERANCE or best.near >= self.places or self.size(best) >= most:
+                return best, error
+            options = [_wider(best, 1.4, 1)]
+            if best.far < min(np.sum(self.levels > 0), best.near):
+                options += [_wider(best, 1, 1.5)]
+
+    def choose_groups(self, neighbours: Neighbours) -> tuple[list[int], float]:
+        """Double the groups of the field that errs most, until the error is in tolerance."""
+        draws = _spread(self.total, int(np.clip(1e7 / self.places / len(self.fields), 64, 500)))
+        ungrouped = self.moments([field.take(draws) for field in self.fields], neighbours)
+        groups = [min(4, self.total)] * len(self.fields)
+        fast = self.moments(
+            [group_draws(f, groups[0]).take(draws) for f in self.fields], neighbours
+        )
+
+        def blame(index: int) -> float:
+            if groups[index] == self.total:
+                return -1.0
+            only = (np.arange(len(groups)) == index)[:, None, None]
+            mixed = np.where(only, fast[0], ungrouped[0]), np.where(only, fast[1], ungrouped[1])
+            return self.error(draws, mixed, ungrouped)
+
+        blames = [blame(index) for index in range(len(groups))]
+        while (error := self.error(draws, fast, ungrouped)) > TOLERANCE and max(blames) >= 0:
+            index = int(np.argmax(blames))
+            groups[index] = min(2 * groups[index], self.total)
+            finer = group_draws(self.fields[index], groups[index]).take(draws)
+            fast[0][index], fast[1][index] = (part[0] for part in self.moments([finer], neighbours))
+            blames[index] = blame(index)
+        return groups, error
+
+
 def checked_conditioner(fields: Sequence[Field], coordinates: Floats, error_of: ErrorOf) -> Checked:
     """The cheapest conditioner found whose error at a sample of `coordinates` is in tolerance.
 
     `error_of(draws, rows, fast, exact)` gives the worst error, in predictive sd, from the moments
-    in those draws at `coordinates[rows]`. A nearest-neighbour process too large for dense algebra
-    is held to its own definition: conditioning on its neighbours, with each draw's own decay.
+    in those draws at `coordinates[rows]`.
     """
-    places, total = len(fields[0].support), len(fields[0].decay)
-    least = fields[0].neighbours
-    neighbours = min(least or 16, places)
     if not len(coordinates):
-        return Checked(Conditioner(fields, neighbours, total), {}, ())
-    by_neighbours = least is not None and places > _LARGEST_DENSE_NEIGHBOUR_PROCESS
-    affordable = 128 if by_neighbours else int(np.clip(3e10 / places**3 / len(fields), 16, 128))
-    draws, rows = _spread(total, affordable), _spread(len(coordinates), _PROBES)
-    probe, checked = coordinates[rows], [field.take(draws) for field in fields]
-
-    def moments(some: Sequence[Field]) -> Moments:
-        return Conditioner(some, neighbours, total).at(probe, alone=True)
-
-    ungrouped = moments(checked)
-    exact = ungrouped if by_neighbours else condition_exactly(checked, probe)
-
-    def error(fast: Moments) -> float:
-        worst = error_of(draws, rows, fast, exact)
-        return worst if np.isfinite(worst) else np.inf
-
-    while error(ungrouped) > 0.7 * TOLERANCE and neighbours < min(places, _MOST_NEIGHBOURS):
-        neighbours = min(round(1.4 * neighbours + 1), places, _MOST_NEIGHBOURS)
-        ungrouped = moments(checked)
-
-    groups = np.full(len(fields), min(4, total))
-    pairs = zip(fields, groups, strict=True)
-    fast = moments([group_draws(field, count).take(draws) for field, count in pairs])
-
-    def blame(index: int) -> float:
-        """The error that this field's grouping adds by itself."""
-        if groups[index] == total:
-            return -1.0
-        only = (np.arange(len(fields)) == index)[:, None, None]
-        mixed = np.where(only, fast[0], ungrouped[0]), np.where(only, fast[1], ungrouped[1])
-        return error_of(draws, rows, mixed, ungrouped)
-
-    blames = [blame(index) for index in range(len(fields))]
-    allowed = max(TOLERANCE, 1.2 * error(ungrouped))
-    while (worst := error(fast)) > allowed and groups.min() < total:
-        index = int(np.argmax(blames))
-        groups[index] = min(2 * groups[index], total)
-        finer = moments([group_draws(fields[index], groups[index]).take(draws)])
-        fast[0][index], fast[1][index] = finer[0][0], finer[1][0]
-        blames[index] = blame(index)
-
-    figures = {"error": float(worst), "neighbours": neighbours, "groups": int(groups.max())}
+        return Checked(Conditioner(fields, 32, len(fields[0].decay)), {}, ())
+    check = _Check(fields, coordinates, error_of)
+    neighbours, neighbour_error = check.choose_neighbours()
+    groups, group_error = check.choose_groups(neighbours)
+    error, count = neighbour_error + group_error, min(check.size(neighbours), check.places)
     warning = (
-        f"Predictions differ from exact conditioning by up to {worst:.3f} predictive sd, even "
-        f"with {neighbours} neighbours. A rougher correlation, such as exponential, avoids this."
+        f"Predictions differ from exact conditioning by up to {error:.3f} predictive sd, even with "
+        f"{count} neighbours. This happens with smooth correlations, and far from the plots."
     )
-    warnings = (warning,) if worst > PROMISE else ()
-    return Checked(Conditioner(fields, neighbours, groups.tolist()), figures, warnings)
+    return Checked(
+        Conditioner(fields, neighbours, groups, check.levels),
+        {"error": float(error), "neighbours": count, "groups": max(groups)},
+        (warning,) if error > PROMISE else (),
+    )

@@ -26,10 +26,11 @@ from standmap.models.transforms import Transform
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 _WEIGHTS /= _WEIGHTS.sum()
-_ROOTS = np.append(np.linspace(-4.5, 8, 2_000), np.geomspace(8.1, 1e6, 200))
+_ROOTS = np.linspace(-4.5, 4.2, 4_000)
 _RISING = np.sqrt(back_transformed_moments(_ROOTS, np.ones(1), Transform("sqrt"))[0])
-# u^-1(u) - u is a polynomial in v = (1 - sqrt(u)) / (1 + sqrt(u)), which runs from 1 to -1.
-_INVERSE = np.polyfit(2 / (1 + np.sqrt(_RISING)) - 1, _ROOTS - _RISING, 11, w=_RISING.clip(0.02, 1))
+# u^-1(u) is sqrt(u^2 - 1) above 4. Below, it is fitted as a polynomial in 1.5 u^(1/4) - 1.2.
+_PLAIN_FROM = 4.0
+_INVERSE = np.polyfit(1.5 * _RISING**0.25 - 1.2, _ROOTS, 13, w=_RISING.clip(0.005, 0.3))
 
 
 def summarize_expected_square_numpy(
@@ -43,7 +44,9 @@ def summarize_expected_square_numpy(
     low, high = np.zeros((3, len(mean))), np.sqrt(values.max(axis=(0, 1)))
     for _ in range(30):
         middle = (low + high) / 2
-        roots = np.sqrt(noise) * np.interp(middle[:, None] / np.sqrt(noise), _RISING, _ROOTS)
+        u = middle[:, None] / np.sqrt(noise)
+        plain = np.sqrt(np.maximum(u**2 - 1, 0))
+        roots = np.sqrt(noise) * np.where(u < _RISING[-1], np.interp(u, _RISING, _ROOTS), plain)
         short = ndtr((roots - means) / sd).mean(axis=1) < np.reshape(probabilities, (3, 1))
         low, high = np.where(short, middle, low), np.where(short, high, middle)
     return np.vstack([mean, np.sqrt(second - mean**2), low**2])
@@ -52,13 +55,17 @@ def summarize_expected_square_numpy(
 @kernel
 def _inverse(u: Any) -> tuple[Any, Any]:
     """u^-1 and its slope."""
-    root = lanes.sqrt(lanes.maximum(u, 1e-6))
-    part = 1 / (1 + root)
+    small = lanes.minimum(lanes.maximum(u, 1e-6), _PLAIN_FROM)
+    root = 1.5 * lanes.sqrt(lanes.sqrt(small))
     value = slope = lanes.filled(u, 0)
     for coefficient in _INVERSE:
-        slope = slope * (2 * part - 1) + value
-        value = value * (2 * part - 1) + coefficient
-    return u + value, 1 - slope * part * part / root
+        slope = slope * (root - 1.2) + value
+        value = value * (root - 1.2) + coefficient
+    plain = lanes.sqrt(lanes.maximum(u * u - 1, 1))
+    return (
+        lanes.if_below(u, _PLAIN_FROM, value, plain),
+        lanes.if_below(u, _PLAIN_FROM, slope * root / (4 * small), u / plain),
+    )
 
 
 @kernel

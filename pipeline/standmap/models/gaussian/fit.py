@@ -30,7 +30,13 @@ from standmap.models.gaussian.predictor import GaussianPredictor, Regression
 from standmap.models.gaussian.prior import CovariancePrior, build_prior
 from standmap.models.gaussian.sampling import keep_for_prediction, sample
 from standmap.models.mixture import back_transformed_moments
-from standmap.models.priors import choose_process, knots_for, prior_for, unused_priors
+from standmap.models.priors import (
+    MOST_EXACT_VALUES,
+    choose_process,
+    knots_for,
+    prior_for,
+    unused_priors,
+)
 from standmap.models.transforms import Transform, fit_transform
 from standmap.spatial.field import Field
 
@@ -54,7 +60,13 @@ def choose_likelihood(
     if process == "exact":
         return ExactLikelihood(observations, config.correlation), notes
     if process == "knots":
-        return KnotLikelihood(observations, config.correlation, knots_for(config, data)), notes
+        knots = knots_for(config, data)
+        if len(knots) * prior.fields > MOST_EXACT_VALUES:
+            raise StandmapError(
+                f"{len(knots):,} knots times {prior.fields} varying terms is past the limit of "
+                f"{MOST_EXACT_VALUES:,}. Use fewer knots, or process: nngp."
+            )
+        return KnotLikelihood(observations, config.correlation, knots), notes
     return NeighbourLikelihood(observations, config.correlation, config.neighbours, threads), notes
 
 

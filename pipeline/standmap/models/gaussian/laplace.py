@@ -5,7 +5,7 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import OptimizeResult, minimize
 
 from standmap.arrays import Floats
 from standmap.models.family import FitContext
@@ -13,6 +13,7 @@ from standmap.models.family import FitContext
 _GRADIENT_STEP = 1e-6
 _CURVATURE_STEP = 5e-3
 _LEAST_CURVATURE = 0.25
+_LEVEL = 0.02  # log density gained in three steps; a start need not be the very top
 
 
 class Laplace(NamedTuple):
@@ -39,8 +40,16 @@ def approximate(
             return 1e6, np.zeros(len(start))
         return origin - values[0], (values[0] - values[1:]) / _GRADIENT_STEP
 
-    options = {"maxiter": 60 + 10 * len(start), "ftol": 1e-7, "gtol": 0.02}
-    mode = minimize(loss, start, jac=True, method="L-BFGS-B", options=options).x
+    losses = []
+
+    def stop_when_level(intermediate_result: OptimizeResult) -> None:
+        losses.append(intermediate_result.fun)
+        if len(losses) > 3 and losses[-4] - losses[-1] < _LEVEL:
+            raise StopIteration
+
+    options = {"maxiter": 60 + 10 * len(start), "maxcor": 50, "ftol": 1e-9, "gtol": 0.05}
+    method = {"jac": True, "method": "L-BFGS-B", "callback": stop_when_level}
+    mode = minimize(loss, start, options=options, **method).x
     height, pairs = log_density(mode), list(combinations(range(len(start)), 2))
     offsets = _CURVATURE_STEP * np.vstack([axes, *(axes[i] + axes[k] for i, k in pairs)])
     bends = (2 * height - around(mode, offsets) - around(mode, -offsets)) / _CURVATURE_STEP**2

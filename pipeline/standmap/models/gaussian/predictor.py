@@ -72,9 +72,13 @@ def _check(
     def error_of(draws: Integers, rows: Integers, fast: Moments, exact: Moments) -> float:
         expected = summaries(draws, rows, exact)
         # A square root that is surely negative has no spread to measure against.
-        sd = np.maximum(expected[:, 1], 0.01 * np.median(expected[:, 1], axis=1, keepdims=True))
+        sd = np.maximum(expected[:, 1], 0.01 * np.nanmedian(expected[:, 1], axis=1, keepdims=True))
         errors = np.abs(summaries(draws, rows, fast) - expected) / (sd[:, None] + 1e-30)
-        return float(errors[np.isfinite(errors)].max(initial=0))
+        # Far outside the plots' range, a log model's moments rest on one draw, or overflow.
+        wild = np.array([t.is_log for t in surfaces.transforms])[:, None] & ~(
+            sd < 30 * expected[:, 4] - 30 * expected[:, 3]
+        )
+        return float(errors[np.isfinite(errors) & ~wild[:, None]].max(initial=0))
 
     return checked_conditioner(fields, coordinates, error_of)
 
@@ -123,7 +127,9 @@ class GaussianPredictor(Predictor):
     def _coefficients(self) -> tuple[Surfaces, Conditioner]:
         """With no nugget to hide errors in, coefficients need a check of their own."""
         surfaces, ones = self._regression.coefficients(), np.ones((len(self._probe), 1))
-        return surfaces, _check(surfaces, self._fields, self._probe, (ones, ones), self._request)[0]
+        checked = _check(surfaces, self._fields, self._probe, (ones, ones), self._request)
+        self.warnings += tuple(f"Coefficient surfaces: {text}" for text in checked.warnings)
+        return surfaces, checked.conditioner
 
     def coefficients(self, coordinates: Floats) -> Floats:
         if not self._fields:

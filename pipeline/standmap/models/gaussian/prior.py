@@ -124,7 +124,10 @@ class _Keys:
                 f"priors.{self.matrix_key} is for a covariance matrix, and this model has none "
                 f"of that kind. Use priors.{self.single_key}."
             )
-        if self.single is not None and joint and len(joint) == len(groups):
+        named = set(self.single) if isinstance(self.single, dict) else set()
+        joint.sort(key=lambda group: named.isdisjoint(names[i] for i in group))
+        misplaced = joint and (len(joint) == len(groups) or named & {names[i] for i in joint[0]})
+        if self.single is not None and misplaced:
             raise StandmapError(
                 f"priors.{self.single_key} is for a single variance, but "
                 f"{list_some(names[i] for i in joint[0])} share a covariance matrix. "
@@ -180,7 +183,7 @@ def build_prior(config: GaussianConfig, layout: Layout, data: Observations) -> C
     blocks = _Keys("tau2", priors.tau2, "Psi", priors.Psi).blocks(
         list(everyone[:, None]) if diagonal else [everyone], outputs, nuggets, 0
     )
-    if names:
+    if names or priors.K:
         keys = _Keys("sigma2", priors.sigma2, "K", priors.K)
         blocks += keys.blocks(layout.block_members, names, sills, len(outputs))
     decay = np.array([decay_bounds(config, name, data.coordinates) for name in names])

@@ -18,7 +18,7 @@ from standmap.spatial.lapack import tridiagonalize
 _LOG_ROOT_RATIOS = np.linspace(-9, 9, 181)
 _NEGLIGIBLE = 16.0  # log density below the peak
 _TOLERANCE = 0.05  # log density, before the node that showed it is added
-_MOST_ROUNDS = 5
+_MOST_ROUNDS = 7
 _MESH = 600
 
 
@@ -70,6 +70,9 @@ def _tabulate(
         flags = np.append(np.zeros(len(places), bool), missed)[order]
         places, table = np.append(places, middles)[order], np.concatenate([table, found])[order]
         doubtful = flags[:-1] | flags[1:]
+    else:
+        if doubtful.any():
+            raise ValueError("the posterior is too rough in the decay for splines")
     return places, table
 
 
@@ -81,7 +84,7 @@ def _span(kept: np.ndarray) -> slice:
 def sample_by_quadrature(
     posterior: Collapsed, likelihood: ExactLikelihood, shape: tuple[int, int], context: FitContext
 ) -> Draws | None:
-    """Draws of shape (chains, draws); None if the posterior runs off the grid of ratios."""
+    """Draws of shape (chains, draws); None if the posterior runs off the grid, or is rough."""
     try:
         with np.errstate(invalid="ignore"):
             places, table = _tabulate(posterior, likelihood, context)

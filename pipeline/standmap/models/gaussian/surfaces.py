@@ -18,6 +18,7 @@ from standmap.models.mixture import (
     summarize_strip,
     transform_code,
     with_scores,
+    working_unit,
 )
 from standmap.models.transforms import Transform
 from standmap.spatial.blocks import Blocks
@@ -82,9 +83,14 @@ class Surfaces:
             stack, blocks = conditioner.stack, conditioner.plan(coordinates)
         # Taking a typical level out first leaves float32 its digits for what varies.
         centres = self.trend[:, :, 0].mean(axis=1) * [t.name != "sqrt" for t in self.transforms]
-        trend = self.trend.copy()
-        trend[:, :, 0] -= centres[:, None]
-        arrays = x, z, trend, self.loadings, self.noise, self.averaged_noise
+        variances = self.trend[:, :, 0].var(axis=1) + self.noise.mean(axis=1)
+        units = np.array(
+            [working_unit(*pair) for pair in zip(variances, self.transforms, strict=True)]
+        )
+        trend = self.trend / units[:, None, None]
+        trend[:, :, 0] -= (centres / units)[:, None]
+        loadings, squares = self.loadings / units[:, None, None, None], units[:, None] ** 2
+        arrays = x, z, trend, loadings, self.noise / squares, self.averaged_noise / squares
         out = np.empty((len(trend), 5, places), np.float32)
         _summarize(
             stack,
@@ -96,7 +102,9 @@ class Surfaces:
             with_scores(probabilities, SINGLES),
             out,
         )
-        finished = [finish(*parts) for parts in zip(out, self.transforms, centres, strict=True)]
+        finished = [
+            finish(*parts) for parts in zip(out, self.transforms, centres, units, strict=True)
+        ]
         return np.stack(finished, axis=1)
 
 

@@ -12,8 +12,8 @@ from affine import Affine
 from exactextract import exact_extract
 from scipy import special, stats
 from scipy.spatial.distance import cdist
-from small_site import run_here
 
+from small_site import run_here
 from standmap.config.load import parse_model
 from standmap.errors import StandmapError
 from standmap.grid import Grid
@@ -156,7 +156,8 @@ def test_draws_that_do_not_average_to_the_map_are_reported(regression, monkeypat
     family = type(fitted[0].fit)
     respond = family.respond
     monkeypatch.setattr(family, "respond", lambda *arguments: 1.03 * respond(*arguments))
-    assert "do not average" in totals(site, fitted, {}).attrs["warnings"][0]
+    non_spatial, disagreement = totals(site, fitted, {}).attrs["warnings"]
+    assert "far too narrow" in non_spatial and "do not average" in disagreement
 
 
 def test_classes_share_out_the_area():

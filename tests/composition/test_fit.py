@@ -4,10 +4,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from composition_cases import every_cell, fit, grid_of, summary, training
 from pydantic import ValidationError
-from small_site import run_here
 
+from composition_cases import every_cell, fit, grid_of, summary, training
+from small_site import run_here
 from standmap.config.families.composition import CompositionConfig
 from standmap.errors import StandmapError
 from standmap.models.family import FitContext, Locations, Request

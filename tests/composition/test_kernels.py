@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
-from composition_cases import grow_trees
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy import stats
 
+from composition_cases import grow_trees
 from standmap.models.composition import gibbs, quadrature
 from standmap.models.composition.cholesky import Pattern, factorize_numpy
 from standmap.models.composition.hamiltonian import HamiltonianChain

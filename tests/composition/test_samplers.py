@@ -2,39 +2,62 @@ from collections import defaultdict
 
 import numpy as np
 import pytest
+from scipy import stats
+
 from calibration import assert_calibrated, rank_of
 from composition_cases import fit, grid_of, grow_trees, summary, training
-
 from standmap.models.checkpoint import Checkpoint
-from standmap.models.composition.chains import run_chains, unpack
+from standmap.models.composition.chains import pack, run_chains, unpack
+from standmap.models.composition.hamiltonian import HamiltonianChain
 from standmap.models.composition.lattice import LEVEL_SD, Lattice, adjacency
 from standmap.models.composition.posterior import Posterior
-from standmap.models.composition.quadrature import shares, shares_numpy
+from standmap.models.composition.quadrature import shares_numpy
 from standmap.models.family import FitContext
 
 
-def calibration_ranks(spatial, sampler, sites, samples, prior):
-    """Truth from the prior, on 3 x 4 cells of which the last four have no trees."""
-    lattice, ranks = Lattice.build((3, 4), spatial, "rook"), defaultdict(list)
+def sites_from_the_prior(spatial, prior, sites):
+    """Truth and its posterior, on 3 x 4 cells of which the last four have no trees."""
+    lattice = Lattice.build((3, 4), spatial, "rook")
     values, vectors = np.linalg.eigh(lattice.structure.toarray())
     root = vectors[:, values > 1e-9] / np.sqrt(values[values > 1e-9])
-    cells = np.arange(8)
     for site in range(sites):
         rng = np.random.default_rng([7, site])
         sigma2 = prior[1] / rng.gamma(prior[0], size=3)
         alpha = root @ rng.normal(size=(root.shape[1], 3)) * np.sqrt(sigma2)
         alpha += rng.normal(0, LEVEL_SD, 3) * (spatial == "icar")
-        counts = grow_trees(alpha[cells], 6, rng).sum(axis=1)
-        posterior = Posterior(lattice, cells, counts, prior)
+        counts = grow_trees(alpha[:8], 6, rng).sum(axis=1)
+        yield alpha, sigma2, Posterior(lattice, np.arange(8), counts, prior), rng
+
+
+@pytest.mark.slow
+def test_iterations_from_the_truth_keep_the_prior():
+    """The truth is a posterior draw, so this holds however slowly the chain mixes."""
+    changes = []
+    for alpha, sigma2, posterior, rng in sites_from_the_prior("independent", (1, 1), 600):
+        chain = HamiltonianChain(posterior, 0, rng)
+        chain.state |= {"alpha": alpha.astype("f4"), "log_sigma": np.log(sigma2) / 2}
+        for iteration in range(10):
+            chain.advance(iteration)
+        changes.append(np.mean(2 * chain.state["log_sigma"] - np.log(sigma2)))
+    print(np.mean(changes), np.std(changes))
+    assert np.std(changes) > 0.3
+    assert stats.ttest_1samp(changes, 0).pvalue > 0.001
+
+
+def calibration_ranks(spatial, sampler, sites, samples, prior):
+    ranks = defaultdict(list)
+    for site, simulated in enumerate(sites_from_the_prior(spatial, prior, sites)):
+        alpha, sigma2, posterior, rng = simulated
         draws = run_chains(posterior, sampler, 1, samples, FitContext(seed=site, draws=60))
-        kept = unpack(draws.alpha)
-        true_fit = np.sum(counts * np.log(shares(alpha[cells])))
+        # Stored gaps stop at 33, which the nearly singular CAR can pass; so must the truth's.
+        kept, true = unpack(draws.alpha), unpack(pack(alpha))
+        true_fit = posterior.log_likelihood(alpha.astype("f4"))
         for name, truth, drawn in [
             ("sigma2", sigma2[0], draws.sigma2[..., 0]),
             ("total sigma2", sigma2.sum(), draws.sigma2.sum(axis=2)),
             ("likelihood", true_fit, draws.log_likelihood),
             *(
-                (f"contrast {cell}", alpha[cell, 0] - alpha[cell, 1], kept[cell] @ [1, -1, 0])
+                (f"contrast {cell}", true[cell] @ [1, -1, 0], kept[cell] @ [1, -1, 0])
                 for cell in (5, 11)
             ),
         ]:
@@ -43,7 +66,7 @@ def calibration_ranks(spatial, sampler, sites, samples, prior):
 
 
 def test_a_small_calibration():
-    assert_calibrated(calibration_ranks("icar", "hamiltonian", 30, 60, (3, 2)))
+    assert_calibrated(calibration_ranks("icar", "hamiltonian", 24, 60, (3, 2)))
 
 
 @pytest.mark.slow

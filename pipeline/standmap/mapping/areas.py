@@ -107,6 +107,11 @@ def area_totals(
         *joint.warnings,
         *_unmapped(np.array(ids), hectares[:-1], whole[:-1]),
     ]
+    if _is_non_spatial(model):
+        table.attrs["warnings"].append(
+            "This model is non-spatial: it takes errors in neighbouring cells to be unrelated, so "
+            "its intervals for polygons are usually far too narrow. Use a spatial model's totals."
+        )
     if np.max(disagreement[-1]) > 1:
         table.attrs["warnings"].append(
             "Over the whole site the joint draws do not average to the mean raster, so trust "
@@ -226,6 +231,12 @@ def _in_order(work: Callable[[int], _Sums], count: int, threads: int) -> Iterato
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
+
+
+def _is_non_spatial(model: Model) -> bool:
+    if model.kind == "composition":
+        return getattr(model.config, "spatial", None) == "independent"
+    return not model.varying
 
 
 def _scatters(model: Model, request: Request) -> bool:

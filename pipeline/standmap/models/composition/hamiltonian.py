@@ -21,6 +21,7 @@ from standmap.models.composition.posterior import Posterior
 TARGET_ACCEPTANCE = 0.8
 TRAJECTORY_LENGTH = 1.8  # a quarter turn of a unit normal is 1.57
 MOST_STEPS = 150
+_FEW_TREES = 5000
 # Shares of the warm-up at which the coordinates are renewed; the rest tunes the step alone.
 _RENEWALS = (0.03, 0.06, 0.1, 0.15, 0.22, 0.3, 0.45, 0.8)
 _AVERAGED = ("alpha", "log_sigma", "score", "information", "moment")
@@ -114,6 +115,7 @@ class HamiltonianChain:
         """Update `state`, and return the trajectory's acceptance probability."""
         acceptance = self._trajectory(settled=iteration >= 0.3 * self.warmup)
         self._update_sigma()
+        self._stretch()
         if iteration < self.warmup:
             state = self.state
             state["tuned"] = state["tuned"] + 1
@@ -170,6 +172,31 @@ class HamiltonianChain:
             if proposed - density > -rng.exponential():
                 log_sigma, density = proposal, proposed
         self.state["log_sigma"] = log_sigma
+
+    def _stretch(self) -> None:
+        """Metropolis steps that scale surfaces with their sigmas, which few trees leave very free.
+
+        Some scale every taxon. The others scale one taxon's departure from the mean of the rest.
+        """
+        posterior, rng, state = self.posterior, self.rng, self.state
+        if posterior.trees.sum() > _FEW_TREES:
+            return
+        cells, taxa = posterior.shape
+        density = posterior.log_density(state["alpha"], state["log_sigma"])
+        for taxon in (None, None, *rng.permutation(taxa)[:4]):
+            alpha, log_sigma = state["alpha"].copy(), state["log_sigma"].copy()
+            change = (0.15 if rng.random() < 0.3 else 0.8) * rng.normal()
+            if taxon is None:
+                alpha *= np.exp(change)
+                log_sigma += change
+            else:
+                rest = np.exp(-2 * log_sigma) * (np.arange(taxa) != taxon)
+                alpha[:, taxon] += np.expm1(change) * (alpha[:, taxon] - alpha @ rest / rest.sum())
+                log_sigma[taxon] += change
+            log_jacobian = change * cells * (taxa - 1 if taxon is None else 1)
+            proposed = posterior.log_density(alpha, log_sigma)
+            if proposed - density + log_jacobian > -rng.exponential():
+                state["alpha"], state["log_sigma"], density = alpha, log_sigma, proposed
 
     def _accumulate(self) -> None:
         state, posterior = self.state, self.posterior

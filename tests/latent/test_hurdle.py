@@ -134,7 +134,7 @@ def test_a_saved_model_gives_the_same_pixels(positive, tmp_path):
     second = pickle.loads(pickle.dumps(loaded.fit.predictor(Request(), places)))
     np.testing.assert_array_equal(first.summarize(places).values, second.summarize(places).values)
     np.testing.assert_equal(dict(loaded.fit.parameters()), dict(model.fit.parameters()))
-    assert {"beta[presence,elev]", "range[amount,intercept]"} < set(model.fit.parameters())
+    assert {"beta[presence:elev]", "range[amount:intercept]"} < set(model.fit.parameters())
     assert second.coefficient_terms == ("presence_intercept", "amount_intercept")
     assert second.coefficients(places.coordinates).shape == (5, 2, 30)
     assert loaded.fit.criteria() == model.fit.criteria()
@@ -182,6 +182,6 @@ def test_each_part_follows_its_own_priors():
     priors = {"decay": (0.01, 0.02), "sigma2": (500, 50), "presence": {"sigma2": (500, 2000)}}
     config = configure("gamma", priors=priors, samples=20)
     draws = HurdleFit.fit(config, with_amounts(inventory(60), "gamma"), FitContext()).parameters()
-    assert draws["sigma2[amount,intercept]"].mean() == pytest.approx(0.1, rel=0.1)
-    assert draws["sigma2[presence,intercept]"].mean() == pytest.approx(4, rel=0.1)
-    assert 0.01 < draws["decay[presence,intercept]"].min() < 0.02
+    assert draws["sigma2[amount:intercept]"].mean() == pytest.approx(0.1, rel=0.1)
+    assert draws["sigma2[presence:intercept]"].mean() == pytest.approx(4, rel=0.1)
+    assert 0.01 < draws["decay[presence:intercept]"].min() < 0.02

@@ -38,9 +38,10 @@ def test_factors_give_the_correlation(process):
         white = np.linspace(-2, 2, 25)
         np.testing.assert_allclose(basis.whiten(0, factor @ white), white, atol=1e-4)
         assert basis.log_determinants[0] == pytest.approx(np.linalg.slogdet(factor)[1], abs=1e-4)
-    np.testing.assert_allclose(factor @ factor.T, expected, atol=1e-5)
+    allowed = 1e-4 if process == "knots" else 1e-5  # knot factors are stored in 16 bits
+    np.testing.assert_allclose(factor @ factor.T, expected, atol=allowed)
     coarse = basis.factors.heights[0] @ basis.factors.directions[0]
-    np.testing.assert_allclose(coarse, clusters.means @ factor, atol=1e-5)
+    np.testing.assert_allclose(coarse, clusters.means @ factor, atol=allowed)
 
 
 @pytest.mark.parametrize("kind", [2, 4, "gamma", "exponential", "poisson", "negative_binomial"])

@@ -60,8 +60,8 @@ def test_two_classes_match_quadrature():
     ):
         mean = np.average(values[:, 0], weights=weights)
         sd = np.average((values[:, 0] - mean) ** 2, weights=weights) ** 0.5
-        assert draws[f"beta[yes,{term}]"].mean() == pytest.approx(mean, abs=0.12 * sd)
-        assert draws[f"beta[yes,{term}]"].std() == pytest.approx(sd, rel=0.1)
+        assert draws[f"beta[yes:{term}]"].mean() == pytest.approx(mean, abs=0.12 * sd)
+        assert draws[f"beta[yes:{term}]"].std() == pytest.approx(sd, rel=0.1)
 
 
 def test_the_map_finds_the_true_probabilities(varying):
@@ -227,7 +227,7 @@ def test_the_units_of_a_predictor_do_not_matter(short_warm_up):
         ).mean()
         < 0.03
     )
-    slopes = [fitted.parameters()["beta[aspen,elev]"].mean() for fitted in (first, second)]
+    slopes = [fitted.parameters()["beta[aspen:elev]"].mean() for fitted in (first, second)]
     assert slopes[1] == pytest.approx(1e3 * slopes[0], rel=0.2)
 
 

@@ -209,7 +209,7 @@ class HurdleFit(BayesianFit):
         )
 
     def parameters(self) -> Mapping[str, Floats | Estimate]:
-        """Such as `beta[presence,elev]`, `beta[amount,elev]`, `tau2[amount]` and `shape`."""
+        """Such as `beta[presence:elev]`, `beta[amount:elev]`, `tau2[amount]` and `shape`."""
         amount = self.amount.parameters()
         if isinstance(self.amount, GaussianFit):
             amount = {_with_part(name): draws for name, draws in amount.items()}
@@ -263,9 +263,9 @@ class HurdleFit(BayesianFit):
 
 
 def _with_part(name: str) -> str:
-    """`beta[elev]` as `beta[amount,elev]`, and `tau2` as `tau2[amount]`."""
-    return name.replace("[", "[amount,", 1) if "[" in name else f"{name}[amount]"
+    """`beta[elev]` as `beta[amount:elev]`, and `tau2` as `tau2[amount]`."""
+    return name.replace("[", "[amount:", 1) if "[" in name else f"{name}[amount]"
 
 
 def _without_part(name: str) -> str:
-    return name.removesuffix("[amount]").replace("[amount,", "[", 1)
+    return name.removesuffix("[amount]").replace("[amount:", "[", 1)

@@ -104,8 +104,10 @@ class QuantileTable:
         else:
             values = np.exp(np.interp(places, rungs, np.log(self.amounts)) + shift)
         for place in np.flatnonzero(np.isnan(places).any(axis=0)):
-            # Far extrapolation. Some quantiles of eta stand for its draws, to save time.
-            nodes = np.quantile(eta[:, place], (np.arange(_NODES) + 0.5) / _NODES)[:, None]
+            # Far extrapolation. Evenly ranked draws stand for all, to save time.
+            nodes = np.sort(eta[:, place])[
+                (2 * np.arange(_NODES) + 1) * len(eta) // (2 * _NODES), None
+            ]
             shapes = np.resize(self.shapes, _NODES)
             found = quantiles_numpy(self.distribution, nodes, shapes, levels[:, [place]])
             values[:, place] = found[:, 0]

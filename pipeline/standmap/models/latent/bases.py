@@ -11,7 +11,7 @@ from scipy.linalg import solve_triangular
 from standmap.arrays import Floats, Integers
 from standmap.errors import StandmapError
 from standmap.models.family import FitContext
-from standmap.models.latent.factors import blank_factors, pull_back
+from standmap.models.latent.factors import UNIT, blank_factors, pull_back
 from standmap.models.latent.hexagons import hexagon_ids
 from standmap.progress import progress
 from standmap.spatial import nngp
@@ -140,9 +140,13 @@ class KnotBasis(Basis):
         super().__init__(knots, correlation, clusters)
         self.coordinates = coordinates
 
+    def _row_length(self) -> int:
+        return self.plots // 2 + 2 * self.size
+
     def _allocate(self, slots: int) -> None:
-        super()._allocate(slots)
-        self.factors = self.factors._replace(shortfall=np.zeros((slots, self.plots)))
+        rounded = np.zeros((slots, -(-self.size // 4) * 4, self.plots), np.int16)
+        shortfall = np.zeros((slots, self.plots))
+        self.factors = self.factors._replace(rounded=rounded, shortfall=shortfall)
         self._lowers = np.zeros((slots, self.size, self.size))
 
     def _fill(self, slot: int, decay: float, smoothness: float) -> Floats:
@@ -150,7 +154,8 @@ class KnotBasis(Basis):
         lower = np.linalg.cholesky(correlation_matrix(name, knots, None, decay, smoothness))
         between = correlation_matrix(name, knots, self.coordinates, decay, smoothness)
         transposed = solve_triangular(lower, np.eye(self.size), lower=True) @ between
-        self._lowers[slot], self.factors.transposed[slot] = lower, _flushed(transposed)
+        self._lowers[slot] = lower
+        self.factors.rounded[slot, : self.size] = np.rint(UNIT * np.clip(transposed, -1, 1))
         self.factors.shortfall[slot] = np.maximum(1 - (transposed**2).sum(axis=0), 0)
         return self.clusters.means @ transposed.T
 

@@ -21,7 +21,7 @@ from standmap.models.latent.proposals import blank_memory, learn, refit
 
 _ACCEPTANCE = 0.8
 _LONGEST_STEP = 0.9
-_TRIES, _CHEAP_TRIES = 2, 4
+_TRIES, _CHEAP_TRIES = 3, 4
 # Centred moves pay only where a plot carries more information than a logistic one can.
 _INFORMATIVE_WEIGHT = 0.5
 _TUNING = ("framed", "centred", "scaled", "crossed", "shaped", "stride")
@@ -114,7 +114,7 @@ class Chain:
     def _in_frame(
         self, equation: int, chosen: list[int], offset: Floats, memory: Floats, moved: Floats
     ) -> None:
-        model, tries = self.model, self._tries(memory, _TRIES)
+        model, tries = self.model, self._tries(memory, _TRIES + 1 - len(chosen))
         fixed = model.plots, model.factors, model.priors, self.guide, self.state
         chance, indefinite = move_in_frame(*fixed, equation, np.array(chosen), offset, *tries)
         self.indefinite += indefinite

@@ -70,6 +70,18 @@ def store_point(point: Point, state: State, equation: int, chosen: Integers) -> 
 
 
 @vector_kernel
+def _slide(priors: Priors, theta: Floats, field: int, numbers: Floats) -> None:
+    """A symmetric step along the ridge on which sigma decay^smoothness is constant.
+
+    That product sets the field's fine detail, which the data fix far better than either factor.
+    """
+    before = priors.slots[slot_of(priors.ladders, theta, field)]
+    theta[field, 1] += 0.15 * 8 ** uniform(numbers[1]) * numbers[0]
+    after = priors.slots[slot_of(priors.ladders, theta, field)]
+    theta[field, 0] -= before[1] * math.log(after[0] / before[0])
+
+
+@vector_kernel
 def move_in_frame(
     plots: Plots,
     factors: Factors,
@@ -85,6 +97,7 @@ def move_in_frame(
 ) -> tuple[float, int]:
     """With t held, move one chosen field's coordinates, or the first's loading on the second.
 
+    After the first attempt, a field's coordinates slide along their ridge, which needs no tuning.
     Also returns how many proposals were not positive definite.
     """
     theta, unit, field = state.theta[equation], state.unit[equation], chosen[0]
@@ -95,7 +108,13 @@ def move_in_frame(
     # Attempt -1 only evaluates the present state.
     for attempt in range(-1, len(numbers)):
         copy(moved, held)
-        hastings = 0.0 if attempt < 0 else propose(memory, attempt, numbers[attempt], moved)
+        hastings, sliding = 0.0, attempt > 0 and len(moved) > 1
+        if sliding:
+            _slide(priors, theta, field, numbers[attempt])
+        elif attempt >= 0:
+            # The sign of a number that only enters squared picks the kind of step.
+            kind = int(numbers[attempt, 4] > 0)
+            hastings = propose(memory, kind, numbers[attempt], moved)
         value = log_covariance_prior(priors, theta, unit, field)
         if value == -np.inf or not _within_reach(theta[field]):
             indefinite += _within_reach(theta[field])
@@ -116,13 +135,13 @@ def move_in_frame(
             current = value
             continue
         chance = chance_of(value - current + hastings, temperature)
-        total += chance
+        total += 0.0 if sliding else chance
         if uniform(numbers[attempt, -1]) < chance:
             current = value
             store_point(point, state, equation, chosen)
         else:
             copy(held, moved)
-    return total / len(numbers), indefinite
+    return total / (1 if len(moved) > 1 else len(numbers)), indefinite
 
 
 @vector_kernel

@@ -22,7 +22,7 @@ PILOT_WINDOWS = (10, 20, 30, 60)
 WARM_UP = 50
 LENGTHS = (150, 300, 450, 700, 1000, 1500, 2000)
 _LEAST_EFFORT, _MOST_EFFORT = 0.2, 6.0
-_SCATTERING_SWEEPS, _SCATTERING_TEMPERATURE = 4, 8.0
+_SCATTERING_SWEEPS, _SCATTERING_TEMPERATURE = 4, 3.0
 # With fewer plots a kernel is so short that threads would only fight over the GIL.
 _THREADED_PLOTS = 1_000
 _TRACED = ("theta", "beta", "loadings", "decay", "smoothness", "shape")

@@ -66,11 +66,9 @@ def set_up(
     to_terms[0, 1:] = centre
     names = ("intercept", *data.terms)
     embedding = to_terms[:, [names.index(term) for term in data.varying]]
-    priors = _priors(config, data, scale, ((design @ embedding) ** 2).mean(axis=0))
-    basis: Basis | None = None
-    notes: list[str] = []
-    if data.varying:
-        basis, notes = _basis(config, data, likelihood, large, len(priors.slots) // 2 + 6)
+    basis, notes = _basis(config, data, likelihood, large) if data.varying else (None, [])
+    priors = _priors(config, data, basis, scale, ((design @ embedding) ** 2).mean(axis=0))
+    if basis is not None:
         basis.factorise(priors.slots[:, :2].tolist(), context)
     return Setup(LatentModel(design.T, embedding, likelihood, priors, basis), centre, spread, notes)
 
@@ -85,12 +83,12 @@ def _clusters(likelihood: Likelihood, coordinates: Floats, size: int) -> Cluster
 
 
 def _basis(
-    config: Any, data: TrainingData, likelihood: Likelihood, large: str, matrices: int
+    config: Any, data: TrainingData, likelihood: Likelihood, large: str
 ) -> tuple[Basis, list[str]]:
     coordinates, plots = data.coordinates, len(data.coordinates)
     fields = likelihood.equations * len(data.varying)
     largest = max(int(_EXACT_UP_TO / math.sqrt(fields)), _ALWAYS_EXACT_UP_TO)
-    process, notes = choose_process(config, plots, largest, large, matrices)
+    process, notes = choose_process(config, plots, largest, large)
     if process == "hexagons":
         hexagons = HexagonBasis(coordinates, config.hexagon_width or default_width(coordinates))
         sizes = np.bincount(hexagons.cells)
@@ -108,14 +106,21 @@ def _basis(
     return NeighbourBasis(coordinates, config.neighbours, config.correlation, clusters), notes
 
 
-def _decay_ladder(config: Any, term: str, coordinates: Floats, coarse: bool) -> Ladder:
+def _decay_ladder(
+    config: Any, term: str, coordinates: Floats, basis: Basis | None, coarse: bool
+) -> Ladder:
     low, high = decay_bounds(config, term, coordinates)
+    if isinstance(basis, KnotBasis) and basis.size > 1:
+        # Knots cannot carry a range below their own spacing: such a field would be mere noise.
+        high = min(high, max(decay_bounds(config, term, basis.support)[1], 4 * low))
     count = int(np.clip(math.log(high / low) / 0.1, 8, 64)) // (2 if coarse else 1)
     # A uniform prior over so wide a default span would all but rule out long ranges.
     return Ladder.between(low, high, count, prior_for(config.priors.decay, term) is not None)
 
 
-def _priors(config: Any, data: TrainingData, scale: Scale, mean_squares: Floats) -> Priors:
+def _priors(
+    config: Any, data: TrainingData, basis: Basis | None, scale: Scale, mean_squares: Floats
+) -> Priors:
     stated, varying = config.priors, data.varying
     # A slope's field counts as much over two standard deviations as the intercept's.
     defaults = scale.variance / mean_squares / [1 if term == "intercept" else 4 for term in varying]
@@ -139,7 +144,9 @@ def _priors(config: Any, data: TrainingData, scale: Scale, mean_squares: Floats)
         if estimated:
             low, high = stated.smoothness
             smoothness = Ladder.between(low, high, _SMOOTHNESS_RUNGS, uniform=True)
-        decays = tuple(_decay_ladder(config, term, data.coordinates, estimated) for term in varying)
+        decays = tuple(
+            _decay_ladder(config, term, data.coordinates, basis, estimated) for term in varying
+        )
 
     slopes = len(data.terms)
     mean, sd = np.append(scale.intercept, np.zeros(slopes)), np.append(2.0, np.ones(slopes))

@@ -97,6 +97,28 @@ def test_the_saved_sample_has_the_plots_and_the_grid(folder):
     assert (sample.grid.shape, sample.crs.to_epsg(), sample.pca) == (SHAPE, 32619, {"land": 1})
 
 
+def test_area_totals_and_joint_draws_agree_with_the_mean_map(tmp_path):
+    write_inputs(tmp_path)
+    plain = {"response": "agb", "predictors": ["elev"], "varying": []}
+    site = write_site(
+        tmp_path,
+        models={"plain": plain, "line": linear("elev")},
+        validation=None,
+        maps={"target": "mean"},
+        areas={"path": "stand.gpkg", "id": "stand", "draws": 2},
+    )
+    out = tmp_path / "out"
+    run_here(site, out)
+    mean, sd = (band(out / f"maps/plain/agb_{name}.tif") for name in ("mean", "sd"))
+    for table in (pd.read_csv(out / "areas/plain.csv"), gpd.read_file(out / "areas/plain.gpkg")):
+        assert table["id"].tolist() == ["A", "(site)"]
+        np.testing.assert_allclose(table["total"], np.nansum(mean) / 100, rtol=0.01)
+    first, second = (band(out / f"draws/plain/agb_draw00{number}.tif") for number in (1, 2))
+    assert np.array_equal(np.isfinite(first), INSIDE) and (first != second)[INSIDE].any()
+    assert (np.abs(first - mean) < 5 * sd)[INSIDE].all()
+    assert "no posterior draws" in Results(out).read("areas", "line").notes[0]
+
+
 def test_a_lattice_model_is_mapped_on_its_nodes(tmp_path):
     write_inputs(tmp_path)
     rows, columns = (index.ravel() for index in np.mgrid[2:80:8, 10:130:8])

@@ -50,6 +50,7 @@ def with_prior(decay):
     [
         ({"maps": {"chunk": 64}, "dask": {"workers": 2}}, ""),
         ({"models": with_prior([0.001, 0.1])}, "fit svi, validate svi, scores, map svi"),
+        ({"maps": {"models": ["good"]}}, "sample"),
         ({"maps": {"target": "mean"}}, "map good, map svi"),
         ({"validation": {"folds": 3}}, "sample, validate good, validate svi, scores"),
         (
@@ -121,7 +122,7 @@ def test_a_users_file_in_the_way_is_never_replaced(folder):
     path.write_text("mine")
     for _ in range(2):
         run_here(write_site(folder, **ONE, covariates=ELEV_ONLY), folder / "out")
-        assert "did not write it" in Results(folder / "out").read("map", "good").error
+        assert "no record of writing it" in Results(folder / "out").read("map", "good").error
         assert path.read_text() == "mine"
 
 

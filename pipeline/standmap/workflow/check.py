@@ -24,7 +24,7 @@ def check_site(path: Path, cores: int) -> bool:
     site, console = load_site(path), PlainConsole()
     with tempfile.TemporaryDirectory(prefix="standmap-") as folder:
         if is_demo(path):
-            site = load_site(simulate_demo(Path(folder, "inputs"), site.seed))
+            site = simulate_demo(Path(folder, "inputs"))
         results = Results(Path(folder))
         plan = plan_run(site, results, survey_site(site, results))
         inventory = read_plots(site.plots)

@@ -42,8 +42,8 @@ class Ledger:
             path = self._results.folder / name
             if path.exists() and not name.endswith(".aux.xml"):
                 raise StandmapError(
-                    f"{path} is in the way, and standmap did not write it. Move it, or choose "
-                    "another results folder with --output."
+                    f"{path} is in the way, and standmap has no record of writing it. Move it, or "
+                    "choose another results folder with --output."
                 )
         self.fingerprint, self.files = fingerprint, list(dict.fromkeys([*self.files, *names]))
         write_json({"fingerprint": fingerprint, "files": self.files}, self._file)

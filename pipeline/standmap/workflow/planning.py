@@ -91,6 +91,8 @@ class _Planner:
             crs=survey.crs,
             grid=survey.grid,
             files=survey.files,
+            # Stale results are removed only as a job starts, so dropping an output must start one.
+            outputs=[site.maps.models, site.report, bool(site.areas and site.areas.draws)],
         )
 
     def add_layers(self, keys: Iterable[str]) -> None:

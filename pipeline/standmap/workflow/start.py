@@ -71,7 +71,7 @@ def planned(
     results = results_of(site, output)
     with occupy(results):
         if is_demo(path):
-            site = read_site(simulate_demo(results.folder / "inputs", site.seed), overrides)
+            site = simulate_demo(results.folder / "inputs", overrides)
         owner = {"site": site.name, "plots": str(site.plots.path)}
         refuse_other_owner(results, owner)
         with progress("checking the inputs", None):
@@ -97,19 +97,21 @@ def read_site(path: Path, overrides: dict | None) -> Site:
     return parse_site(read_keys(path) | overrides, path.parent) if overrides else load_site(path)
 
 
-def simulate_demo(folder: Path, seed: int) -> Path:
-    """Write the demo's inputs unless they are there, and return its configuration among them."""
-    stamp, state = folder / "simulated.json", {"version": __version__, "seed": seed}
+def simulate_demo(folder: Path, overrides: dict | None = None) -> Site:
+    """Write the demo's inputs unless they are there, with a configuration to experiment on."""
+    site = parse_site(read_keys(demo.CONFIGURATION) | (overrides or {}), folder)
+    stamp, state = folder / "simulated.json", {"version": __version__, "seed": site.seed}
     configuration, written = folder / demo.CONFIGURATION.name, _read_json(stamp)
     if written is None and folder.exists() and any(folder.iterdir()):
         raise StandmapError(f"{folder} is in the way of the demo. Choose another folder.")
     if written != state or not all((folder / name).exists() for name in demo.FILES):
         write_json({}, stamp)
         with progress("simulating the demo site", None):
-            call_in_process("simulate.site:write_demo", folder, seed)
+            call_in_process("simulate.site:write_demo", folder, site.seed)
         write_json(state, stamp)
-    shutil.copyfile(demo.CONFIGURATION, configuration)
-    return configuration
+    if not configuration.exists():
+        shutil.copyfile(demo.CONFIGURATION, configuration)
+    return site
 
 
 def refuse_other_owner(results: Results, owner: dict[str, str]) -> None:

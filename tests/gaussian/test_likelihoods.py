@@ -96,19 +96,21 @@ def test_kernels_equal_their_twins(observations):
         assert getattr(nearest_neighbour, name)(*arguments) == pytest.approx(twin(*arguments))
 
 
-def test_the_prior_is_scipys_with_a_numerical_jacobian():
+@pytest.mark.parametrize("responses", [1, 3])
+def test_the_prior_is_scipys_with_a_numerical_jacobian(responses):
+    scales = np.array([3, 0.5, 2])[:responses], np.array([1, 2, 0.3])
     blocks = [
-        Block(np.arange(1), 5.0, np.array([3.0])),
-        Block(np.arange(1, 4), 4.5, np.array([1, 2, 0.3])),
+        Block(np.arange(responses), 5.0, scales[0]),
+        Block(responses + np.arange(3), 4.5, scales[1]),
     ]
-    prior = CovariancePrior(1, blocks, np.array([[0.01, 1.0]] * 3), (0.2, 2.0))
+    prior = CovariancePrior(responses, blocks, np.array([[0.01, 1.0]] * 3), (0.2, 2.0))
 
     def natural(point):
         covariance = prior.decode(point[1:]).covariance.scaled(np.exp(point[0]))
-        among = covariance.mixing @ covariance.mixing.T
-        values = np.hstack([*covariance[:2], covariance.nugget[0], among[np.tril_indices(3)]])
-        density = stats.invgamma.logpdf(covariance.nugget[0, 0], 2.5, scale=1.5)
-        return values, density + stats.invwishart.logpdf(among, 4.5, np.diag([1, 2, 0.3]))
+        matrices = covariance.nugget, covariance.mixing @ covariance.mixing.T
+        values = np.hstack([*covariance[:2], *(m[np.tril_indices(len(m))] for m in matrices)])
+        laws = [stats.invwishart(block.df, np.diag(block.scale)) for block in blocks]
+        return values, sum(law.logpdf(m) for law, m in zip(laws, matrices, strict=True))
 
     gaps = []
     for point in np.random.default_rng(0).normal(0, 0.6, (4, prior.dimension + 1)):

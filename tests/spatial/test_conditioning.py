@@ -48,7 +48,7 @@ def test_a_block_holds_the_nearest_of_each_of_its_places(largest, far):
     support, places = simulated_field("exponential", 200, 1).support[1:], pixels(25)
     levels = thin_out(support) * bool(far)
     wanted = np.array([8] + [far] * levels.max())
-    blocks = plan_blocks(support, levels, wanted, places, largest)
+    blocks = plan_blocks(support, levels, wanted, 1e9, places, largest)
     assert sorted(blocks.order) == list(range(len(places)))
     for rows, members in zip(pairwise(blocks.starts), pairwise(blocks.member_starts), strict=True):
         own = [

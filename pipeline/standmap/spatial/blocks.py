@@ -49,15 +49,21 @@ def thin_out(support: Floats) -> Integers:
 
 
 def plan_blocks(
-    support: Floats, levels: Integers, wanted: Integers, coordinates: Floats, largest: int
+    support: Floats,
+    levels: Integers,
+    wanted: Integers,
+    reach: float,
+    coordinates: Floats,
+    largest: int,
 ) -> Blocks:
     """Halve the places until each block's shared set is not much larger than one place's.
 
     For every place in the block, the set holds the nearest wanted[k] rows of level k or above.
+    Rows of thinned levels beyond `reach` are left out, and so are all if none is within it.
     Unless its places coincide, no block has more than `largest`.
     """
     coordinates = np.ascontiguousarray(coordinates, dtype=float)
-    return Blocks(*_plan(support, levels, wanted, coordinates, largest))
+    return Blocks(*_plan(support, levels, wanted, reach, coordinates, largest))
 
 
 def members_numpy(support: Floats, levels: Integers, wanted: Integers, place: Floats) -> Integers:
@@ -72,32 +78,48 @@ def _could_be_nearest(
     support: Floats,
     levels: Integers,
     wanted: Integers,
+    reach: float,
     candidates: Integers,
     box: Floats,
     out: Integers,
 ) -> int:
-    """Keep rows whose least distance to the box is within a level's k-th least greatest one."""
+    """Keep a row unless, all over the box, each level's nearest to its centre are nearer."""
+    centre_east, centre_north = (box[0, 0] + box[1, 0]) / 2, (box[0, 1] + box[1, 1]) / 2
+    width, height = box[1, 0] - box[0, 0], box[1, 1] - box[0, 1]
     least = np.full((len(wanted), wanted.max()), np.inf)
+    nearest = np.zeros(least.shape, np.int64)
     for row in candidates:
-        east = max(support[row, 0] - box[0, 0], box[1, 0] - support[row, 0])
-        north = max(support[row, 1] - box[0, 1], box[1, 1] - support[row, 1])
-        greatest = east * east + north * north
+        square = (support[row, 0] - centre_east) ** 2 + (support[row, 1] - centre_north) ** 2
         for level in range(levels[row] + 1):
             slot = wanted[level] - 1
-            if greatest < least[level, slot]:
-                while slot > 0 and least[level, slot - 1] > greatest:
+            if square < least[level, slot]:
+                while slot > 0 and least[level, slot - 1] > square:
                     least[level, slot] = least[level, slot - 1]
+                    nearest[level, slot] = nearest[level, slot - 1]
                     slot -= 1
-                least[level, slot] = greatest
-    count = 0
+                least[level, slot], nearest[level, slot] = square, row
+    count, diagonal = 0, np.hypot(width, height)
+    if least[0, 0] > (reach + diagonal / 2) ** 2:
+        return 0
+    bounds = np.empty(len(wanted))
+    for level in range(len(wanted)):
+        bounds[level] = (np.sqrt(least[level, wanted[level] - 1]) + diagonal) ** 2 * (1 + 1e-12)
+        if level:
+            bounds[level] = min(bounds[level], (reach + diagonal / 2) ** 2)
     for row in candidates:
-        east = max(box[0, 0] - support[row, 0], support[row, 0] - box[1, 0], 0.0)
-        north = max(box[0, 1] - support[row, 1], support[row, 1] - box[1, 1], 0.0)
+        square = (support[row, 0] - centre_east) ** 2 + (support[row, 1] - centre_north) ** 2
+        kept = False
         for level in range(levels[row] + 1):
-            if east * east + north * north <= least[level, wanted[level] - 1]:
-                out[count] = row
-                count += 1
-                break
+            slot = wanted[level] - 1 if square <= bounds[level] else -1
+            while slot >= 0 and not kept:
+                # The difference of two squared distances is linear, so a corner is its extreme.
+                east = abs(support[row, 0] - support[nearest[level, slot], 0])
+                north = abs(support[row, 1] - support[nearest[level, slot], 1])
+                kept = square - least[level, slot] <= width * east + height * north
+                slot -= 1
+        if kept:
+            out[count] = row
+            count += 1
     return count
 
 
@@ -113,7 +135,12 @@ def _with_room(array: Integers, size: int) -> Integers:
 
 @kernel
 def _plan(
-    support: Floats, levels: Integers, wanted: Integers, coordinates: Floats, largest: int
+    support: Floats,
+    levels: Integers,
+    wanted: Integers,
+    reach: float,
+    coordinates: Floats,
+    largest: int,
 ) -> tuple[Integers, Integers, Integers, Integers]:
     places, neighbours = len(coordinates), wanted.sum()
     order = np.arange(places)
@@ -131,7 +158,7 @@ def _plan(
                 box[0, axis] = min(box[0, axis], coordinates[order[index], axis])
                 box[1, axis] = max(box[1, axis], coordinates[order[index], axis])
         pool = _with_room(pool, 2 * end - begin)
-        count = _could_be_nearest(support, levels, wanted, pool[begin:end], box, pool[end:])
+        count = _could_be_nearest(support, levels, wanted, reach, pool[begin:end], box, pool[end:])
         size = last - first
         # Small blocks put up with more, since each block pays for its own factorisations.
         allowed = neighbours + min(neighbours, 32) * (

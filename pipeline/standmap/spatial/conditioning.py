@@ -29,6 +29,7 @@ from standmap.spatial.lapack import cholesky, solve_lower
 from standmap.spatial.packed import factor_in_place, triangle
 
 Moments = tuple[Floats, Floats]  # means and variances, each (fields, draws, places)
+_RANGES_TO_NOTHING = 2.5  # effective ranges; correlations there are 0.0006 or less
 
 
 def condition_exactly(fields: Sequence[Field], coordinates: Floats) -> Moments:
@@ -113,13 +114,17 @@ class Conditioner:
             sizes.append(np.bincount(which))
             targets.append(index * draws + order)
         decays, smoothness = np.concatenate(shapes).T.copy()
+        ranges = effective_range(fields[0].correlation, decays, smoothness)
+        self._reach = _RANGES_TO_NOTHING * float(ranges.max())
         kind, tables = kernel_arguments(fields[0].correlation, smoothness)
         starts = np.append(0, np.cumsum(np.concatenate(sizes)))
         self.stack = Stack(support, kind, decays, tables, starts, np.concatenate(targets), values)
 
     def plan(self, coordinates: Floats, alone: bool = False) -> Blocks:
         largest = 1 if alone else len(coordinates)
-        return plan_blocks(self.stack.support, self._levels, self._wanted, coordinates, largest)
+        return plan_blocks(
+            self.stack.support, self._levels, self._wanted, self._reach, coordinates, largest
+        )
 
     def at(self, coordinates: Floats, alone: bool = False) -> Moments:
         """Float32 moments. `alone` gives each place just its own neighbours: the worst case."""

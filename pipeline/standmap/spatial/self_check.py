@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from standmap.arrays import Floats, Integers
+from standmap.lanes import DOUBLES
 from standmap.spatial.blocks import Neighbours, thin_out
 from standmap.spatial.conditioning import Conditioner, Moments, condition_exactly, group_draws
 from standmap.spatial.field import Field
@@ -14,9 +15,10 @@ from standmap.spatial.field import Field
 # and the error from groups are each held to about a third of that.
 PROMISE = 0.02
 TOLERANCE = 0.007
-_PROBES = 384
+_PROBES, _GROUP_PROBES = 384, 128
 _MOST_NEIGHBOURS = 400
 _LARGEST_DENSE = 2_500
+_WIDE = Neighbours(128, 40)
 
 ErrorOf = Callable[[Integers, Integers, Moments, Moments], float]
 
@@ -42,6 +44,7 @@ class _Check:
     def __init__(self, fields: Sequence[Field], coordinates: Floats, error_of: ErrorOf) -> None:
         self.fields, self.error_of = fields, error_of
         self.places, self.total = len(fields[0].support), len(fields[0].decay)
+        self.affordable_draws = int(np.clip(1e7 / self.places / len(fields), 64, 500))
         self.rows = _spread(len(coordinates), _PROBES)
         self.probe, self.levels = coordinates[self.rows], thin_out(fields[0].support)
 
@@ -59,25 +62,28 @@ class _Check:
         """Add near or far neighbours, whichever helps more, until the error is in tolerance.
 
         Where the support is too large for dense algebra, exact conditioning is stood in for by
-        a set at least twice as wide at every level.
+        a set about twice as wide as any that is tried.
         """
         dense = self.places <= _LARGEST_DENSE
-        affordable = np.clip(3e10 / self.places**3 / len(self.fields), 16, 128)
-        draws = _spread(self.total, int(affordable))
-        fields = [field.take(draws) for field in self.fields]
+        if self.fields[0].correlation in ("exponential", "spherical"):
+            # Rough fields bear a slightly wrong decay, so many draws can share a few factors.
+            draws = _spread(self.total, self.affordable_draws // 2)
+            fields = [
+                group_draws(field.take(draws), DOUBLES // min(len(self.fields), 4))
+                for field in self.fields
+            ]
+        else:
+            affordable = np.clip(3e10 / self.places**3 / len(self.fields), 16, 128) if dense else 16
+            draws = _spread(self.total, int(affordable))
+            fields = [field.take(draws) for field in self.fields]
         best = Neighbours(max(self.fields[0].neighbours or 0, 16))
-        reference = Neighbours(self.places, self.places) if dense else Neighbours(64, 24)
-        exact = condition_exactly(fields, self.probe) if dense else self.moments(fields, reference)
-        options, most = [best], _MOST_NEIGHBOURS if dense else _MOST_NEIGHBOURS // 3
+        exact = condition_exactly(fields, self.probe) if dense else self.moments(fields, _WIDE)
+        options, most = [best], _MOST_NEIGHBOURS if dense else _WIDE.near // 2
         while True:
-            needed = Neighbours(*(2 * np.max(options, axis=0)).tolist())
-            if not dense and (needed.near > reference.near or needed.far > reference.far):
-                reference = Neighbours(*np.maximum(reference, _wider(needed, 1.2, 1.2)).tolist())
-                exact = self.moments(fields, reference)
             error, best = min(
                 (self.error(draws, self.moments(fields, o), exact), o) for o in options
             )
-            if error <= TOLERANCE or best.near >= self.places or self.size(best) >= most:
+            if error <= TOLERANCE or best.near >= self.places or best.near + best.far >= most:
                 return best, error
             options = [_wider(best, 1.4, 1)]
             if best.far < min(np.sum(self.levels > 0), best.near):
@@ -85,7 +91,10 @@ class _Check:
 
     def choose_groups(self, neighbours: Neighbours) -> tuple[list[int], float]:
         """Double the groups of the field that errs most, until the error is in tolerance."""
-        draws = _spread(self.total, int(np.clip(1e7 / self.places / len(self.fields), 64, 500)))
+        draws = _spread(self.total, self.affordable_draws)
+        # This error changes smoothly from place to place, so fewer probes find its worst.
+        step = max(len(self.rows) // _GROUP_PROBES, 1)
+        self.rows, self.probe = self.rows[::step], self.probe[::step]
         ungrouped = self.moments([field.take(draws) for field in self.fields], neighbours)
         groups = [min(4, self.total)] * len(self.fields)
         fast = self.moments(

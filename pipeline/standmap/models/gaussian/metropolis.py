@@ -20,7 +20,7 @@ _MOST_ROUNDS = 10
 _GOOD_EFFICIENCY = 0.5
 _WALK_SHARE = 0.15
 _BURN_IN = 30
-_BATCH, _MOST_BATCHES = 500, 24
+_BATCH, _MOST_BATCHES = 500, 18
 _WANTED_ESS, _WANTED_RHAT = 400, 1.01
 _MOST_KEPT = 2_000
 
@@ -104,8 +104,10 @@ def sample_by_metropolis(
         with progress(f"{context.label}: sampling, batch {batch + 1}", chains * steps) as advance:
             run = partial(_Chain.run, proposal=learner.proposal, steps=steps, advance=advance)
             seen = np.vstack(context.map(run, runners))
-        rows = np.array([runner.rows[1 + _BURN_IN :] for runner in runners])
-        if samples or _has_converged(rows):
+        # Early batches had a poorer proposal, so the first third of a long run is warm-up too.
+        first = 1 + _BURN_IN + (batch + 1) // 3 * _BATCH
+        rows = np.array([runner.rows[first:] for runner in runners])
+        if samples or (batch > 0 and _has_converged(rows)):
             break
         learner.learn(seen[:, :-1], seen[:, -1], context.rng("refit", batch))
     if not samples:

@@ -43,6 +43,19 @@ class Decoded(NamedTuple):
     rate: Floats
 
 
+def _split_total(total: Floats, ratio: Floats) -> Floats:
+    """Turn roots of Psi + K, and of K relative to Psi, into those of Psi and K, in place.
+
+    Data fix the total well and its split poorly, so these coordinates straighten a curved ridge.
+    Returns the log Jacobian: (a, U) measure triangular matrices invariantly under multiplication
+    from the right, and multiplication by G from the left scales that by prod G_jj^(2j - size - 1).
+    """
+    size = total.shape[-1]
+    total[...] = np.tril(total @ np.linalg.inv(np.linalg.cholesky(np.eye(size) + ratio @ ratio.mT)))
+    ratio[...] = total @ ratio
+    return np.log(total.diagonal(0, -2, -1)) @ (2.0 * np.arange(size) + 1 - size)
+
+
 class CovariancePrior:
     """Coordinates are the decays, any smoothnesses, each a but the first, then the entries of U."""
 
@@ -63,6 +76,8 @@ class CovariancePrior:
             self._root_scale[members] = np.sqrt(scale)
             below[np.ix_(members, members)] = np.tri(len(members), k=-1, dtype=bool)
         self._below = np.nonzero(below)
+        first_two = [len(block.members) for block in blocks[:2]]
+        self._shares_total = responses > 1 and first_two == [responses, responses]
         self._probits = self.fields * (2 if isinstance(smoothness, tuple) else 1)
         self.dimension = self._probits + size - 1 + len(self._below[0])
         self.shape = -self._powers.sum() / 2  # of the overall variance's inverse gamma
@@ -82,11 +97,17 @@ class CovariancePrior:
         root = np.zeros((*lead, size, size)) + np.eye(size)
         root[..., self._below[0], self._below[1]] = rest[..., size - 1 :]
         root *= np.exp(logs)[..., None, :]
-        rate = np.square(np.linalg.inv(root)).sum(axis=(-2, -1)) / 2
         root *= self._root_scale[:, None]
         noise = root[..., : self.responses, : self.responses]
         mixing = root[..., self.responses :, self.responses :]
-        density = logs @ self._powers + np.log(decay).sum(axis=-1) - (probits**2).sum(axis=-1) / 2
+        density = np.log(decay).sum(axis=-1) - (probits**2).sum(axis=-1) / 2
+        if self._shares_total:
+            ratio = mixing[..., : self.responses, : self.responses]
+            ratio /= self._root_scale[: self.responses, None]
+            density += _split_total(noise, ratio)
+        unit = root / self._root_scale[:, None]
+        density += np.log(unit.diagonal(0, -2, -1)) @ self._powers
+        rate = np.square(np.linalg.inv(unit)).sum(axis=(-2, -1)) / 2
         return Decoded(Covariance(decay, smoothness, mixing, noise @ noise.mT), density, rate)
 
     def describe(self, layout: Layout) -> str:

@@ -97,9 +97,11 @@ class Learner:
 def _fit_mixture(points: Floats, weights: Floats, rng: np.random.Generator) -> Proposal:
     """Weighted expectation-maximisation, each covariance shrunk towards the overall one."""
     dimension, size = points.shape[1], 1 / (weights @ weights)
-    count = int(np.clip(size / (dimension * (dimension + 10) / 2 + 20), 1, _MOST_COMPONENTS))
+    count = int(np.clip(size / (8 * dimension + 10), 1, _MOST_COMPONENTS))
     overall = np.atleast_2d(np.cov(points.T, aweights=weights)) + 1e-12 * np.eye(dimension)
-    centres = points[rng.choice(len(points), count, replace=False, p=weights)]
+    # The heaviest points lie where proposals have been too few, so half the components start there.
+    typical = rng.choice(len(points), count - count // 2, replace=False, p=weights)
+    centres = points[np.append(typical, np.argsort(-weights)[: count // 2])]
     shares, covariances = np.full(count, 1 / count), np.array([overall] * count)
     pull = (dimension + 2) / size
     for _ in range(25 if count > 1 else 1):
@@ -110,4 +112,5 @@ def _fit_mixture(points: Floats, weights: Floats, rng: np.random.Generator) -> P
         offsets = points - centres[:, None]
         scatter = (offsets * owned[:, :, None]).mT @ offsets
         covariances = (scatter + pull * overall) / (shares + pull)[:, None, None]
+    shares = shares**0.7  # too many proposals in a tail cost less than too few
     return Proposal.of(shares / shares.sum(), centres, covariances)

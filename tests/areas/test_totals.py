@@ -105,7 +105,7 @@ def test_partial_overlapping_masked_and_absent_polygons(spatial):
     assert everything.plot_se == pytest.approx(sample.table.y.sem())
     assert table.loc[["masked", "away"], "total"].isna().all()
     unmapped, partly = table.attrs["warnings"]
-    assert "masked, away" in unmapped and "half (50%)" in partly
+    assert "masked, away" in unmapped and "half (50.0%)" in partly
 
 
 def test_totals_are_sums_of_the_joint_draws_whatever_the_threads(spatial):

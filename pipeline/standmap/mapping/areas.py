@@ -284,7 +284,7 @@ def _unmapped(ids: Any, mapped: Floats, whole: Floats) -> list[str]:
         )
     if (part := ~none & (mapped < _WHOLLY_MAPPED * whole)).any():
         shares = mapped[part] / whole[part]
-        least_first = (f"{ids[part][i]} ({shares[i]:.0%})" for i in np.argsort(shares)[:8])
+        least_first = (f"{ids[part][i]} ({shares[i]:.1%})" for i in np.argsort(shares)[:8])
         warnings.append(
             f"{part.sum():,} of {len(ids):,} polygons are only partly mapped, and their totals "
             f"cover just that part (area_ha, against polygon_ha). Least: {list_some(least_first)}."

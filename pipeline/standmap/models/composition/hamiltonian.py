@@ -21,7 +21,7 @@ from standmap.models.composition.posterior import Posterior
 TARGET_ACCEPTANCE = 0.8
 TRAJECTORY_LENGTH = 1.8  # a quarter turn of a unit normal is 1.57
 MOST_STEPS = 150
-_FEW_TREES = 5000
+_FEW_UNKNOWNS = 20_000
 # Shares of the warm-up at which the coordinates are renewed; the rest tunes the step alone.
 _RENEWALS = (0.03, 0.06, 0.1, 0.15, 0.22, 0.3, 0.45, 0.8)
 _AVERAGED = ("alpha", "log_sigma", "score", "information", "moment")
@@ -174,12 +174,12 @@ class HamiltonianChain:
         self.state["log_sigma"] = log_sigma
 
     def _stretch(self) -> None:
-        """Metropolis steps that scale surfaces with their sigmas, which few trees leave very free.
+        """Metropolis steps that scale surfaces with their sigmas, which small grids leave free.
 
         Some scale every taxon. The others scale one taxon's departure from the mean of the rest.
         """
         posterior, rng, state = self.posterior, self.rng, self.state
-        if posterior.trees.sum() > _FEW_TREES:
+        if np.prod(posterior.shape) > _FEW_UNKNOWNS:
             return
         cells, taxa = posterior.shape
         density = posterior.log_density(state["alpha"], state["log_sigma"])

@@ -98,7 +98,7 @@ def area_totals(
         "plots": count.astype(np.int64),
         "plot_mean": plot_mean,
         "plot_se": plot_error,
-        "geometry": np.append(shapes, None)[:, None],
+        "geometry": np.append(shapes, np.array([None]))[:, None],
     }
     flat = {name: np.broadcast_to(column, mean.shape).flatten() for name, column in columns.items()}
     table = geopandas.GeoDataFrame(flat, crs=grid.crs)

@@ -28,8 +28,9 @@ def cell_hectares(grid: Grid) -> Floats:
     """Each cell's area on the ellipsoid, from its corners in three dimensions."""
     if grid.crs is None or grid.crs.ellipsoid is None:
         return np.full(grid.shape, grid.resolution**2 / HECTARE)
-    rows, columns = np.indices((grid.shape[0] + 1, grid.shape[1] + 1))
-    longitude, latitude = _longitude_latitude(grid.crs, *(grid.transform @ (columns, rows)))
+    indices: Any = np.indices((grid.shape[0] + 1, grid.shape[1] + 1))
+    positions: Any = grid.transform @ (indices[1], indices[0])
+    longitude, latitude = _longitude_latitude(grid.crs, *positions)
     major, minor = grid.crs.ellipsoid.semi_major_metre, grid.crs.ellipsoid.semi_minor_metre
     with np.errstate(invalid="ignore"):  # unmapped corners may lie off the globe
         cosine, sine = np.cos(latitude), np.sin(latitude)

@@ -15,7 +15,10 @@ from standmap.progress import Advance, progress
 # Draws of alpha are stored as 16-bit multiples of this, which moves no share by over 0.0004.
 QUANTUM = 1e-3
 WATCHED_CELLS = 12
-_SAMPLERS = {"hamiltonian": HamiltonianChain, "gibbs": GibbsChain}
+_SAMPLERS: dict[str, type[HamiltonianChain | GibbsChain]] = {
+    "hamiltonian": HamiltonianChain,
+    "gibbs": GibbsChain,
+}
 
 
 class Draws(NamedTuple):

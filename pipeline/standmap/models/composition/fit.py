@@ -180,7 +180,7 @@ def _bin_trees(data: TrainingData, grid: Grid) -> tuple[Integers, Floats, list[s
             "small shares shown for it rest on the prior."
         )
     occupied = counts.any(axis=1)
-    return cells[occupied], counts[occupied], warnings
+    return cells[occupied], counts[occupied].astype(float), warnings
 
 
 def _default_samples(config: CompositionConfig, posterior: Posterior) -> int:

@@ -15,9 +15,12 @@ from llvmlite import ir
 from numba.extending import intrinsic
 from scipy import special
 
+from standmap import lanes
 from standmap.arrays import Floats, Integers
 from standmap.jit import kernel
-from standmap.lanes import SINGLES, filled, load, load_at, maximum, store
+from standmap.lanes import SINGLES, load, load_at, maximum, store
+
+filled: Any = lanes.filled  # its stub counts numba's hidden first argument
 
 NODES = SINGLES
 SPACING = 0.4

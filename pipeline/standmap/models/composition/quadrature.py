@@ -20,8 +20,6 @@ from standmap.arrays import Floats, Integers
 from standmap.jit import kernel
 from standmap.lanes import SINGLES, load, load_at, maximum, store
 
-filled: Any = lanes.filled  # its stub counts numba's hidden first argument
-
 NODES = SINGLES
 SPACING = 0.4
 NODES_BELOW = 19  # how many lie under the largest alpha
@@ -42,8 +40,7 @@ def _tables() -> tuple[Floats, Floats]:
 _CDF, _RATIO = _tables()
 
 
-@intrinsic
-def total(_: Any, vector: Any) -> Any:
+def _total(_: Any, vector: Any) -> Any:
     """The sum of a vector's lanes, added in halves."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -58,6 +55,11 @@ def total(_: Any, vector: Any) -> Any:
         return builder.extract_element(value, ir.IntType(32)(0))
 
     return vector.dtype(vector), generate
+
+
+# As Any, because numba's stubs count an intrinsic's hidden first argument.
+total: Any = intrinsic(_total)
+filled: Any = lanes.filled
 
 
 @kernel

@@ -185,6 +185,7 @@ def test_a_proposal_that_is_not_positive_definite_is_rejected_and_counted(monkey
 
 def test_auto_says_what_it_picked_and_a_huge_exact_fit_is_refused():
     assert "picked exact for 25" in quick_fit(simple_site(25)).notes[0]
+    assert "picked knots, since knots is set" in quick_fit(simple_site(12), knots=200).notes[0]
     rng = np.random.default_rng(0)
     data = training(
         rng.uniform(0, 1e4, (20_000, 2)), np.empty((20_000, 0)), rng.normal(size=20_000)

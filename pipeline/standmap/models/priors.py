@@ -1,6 +1,7 @@
 """Defaults that every family with Gaussian processes shares: decay bounds, process and knots."""
 
 from collections.abc import Collection, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from standmap.spatial.correlation import effective_range
 from standmap.spatial.knots import place_knots
 
 MOST_EXACT_VALUES = 10_000
+_KNOTS = 200
 
 
 def prior_for(prior: Any, name: str) -> Any:
@@ -80,13 +82,10 @@ def choose_process(
     An exact fit holds `matrices` dense matrices at once, and is refused if they cannot fit.
     """
     if config.process == "auto":
-        stated = {"knots", "neighbours"} & {
-            key for key, field in ProcessConfig.model_fields.items()
-            if getattr(config, key) != field.default
-        }  # fmt: skip
+        stated = [key for key in ("knots", "neighbours") if getattr(config, key) is not None]
         if len(stated) == 1:
             process = "knots" if "knots" in stated else "nngp"
-            return process, [f"process: auto picked {process}, since {stated.pop()} is set."]
+            return process, [f"process: auto picked {process}, since {stated[0]} is set."]
         process = "exact" if values <= exact_up_to else otherwise
         return process, [
             f"process: auto picked {process} for {values:,} observations "
@@ -107,8 +106,8 @@ def knots_for(config: ProcessConfig, data: TrainingData) -> Floats:
     """The knots from the user's file, or else by the configured design."""
     if data.knots is not None:
         return np.unique(data.knots, axis=0)
-    if not isinstance(config.knots, int):
+    if isinstance(config.knots, Path):
         raise StandmapError(
             f"The knots in {config.knots} were not read; give their number instead."
         )
-    return place_knots(data.coordinates, config.knots, config.knot_design)
+    return place_knots(data.coordinates, config.knots or _KNOTS, config.knot_design)

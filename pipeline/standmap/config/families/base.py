@@ -78,16 +78,20 @@ class ProcessConfig(SampledConfig):
     """Let the varying coefficients be correlated with each other (coregionalisation)."""
     process: Literal["auto", "exact", "knots", "nngp"] = "auto"
     """The exact Gaussian process, a predictive process on knots, or nearest neighbours."""
-    knots: PositiveInt | InputPath = 200
-    """The number of knots, or a vector file or table (columns x and y) of their places."""
+    knots: PositiveInt | InputPath | None = None
+    """The number of knots (200 if not set), or a vector file or table (x, y) of their places."""
     knot_design: Literal["kmeans", "grid", "cover"] = "kmeans"
     """How knots are placed: k-means, a regular grid, or a space-covering design."""
-    neighbours: int = Field(15, ge=1, le=200)
-    """The number of neighbours of a nearest-neighbour process."""
+    neighbours: int | None = Field(None, ge=1, le=200)
+    """The number of neighbours of a nearest-neighbour process; 15 if not set."""
     correlation: CorrelationName = "exponential"
     """The correlation function of decay times distance."""
     smoothness: float | None = Field(None, ge=0.1, le=10)
     """A fixed Matern smoothness. By default it is estimated."""
+
+    @property
+    def neighbour_count(self) -> int:
+        return self.neighbours or 15
 
     @model_validator(mode="after")
     def _smoothness_needs_matern(self) -> Self:

@@ -67,7 +67,9 @@ def choose_likelihood(
                 f"{MOST_EXACT_VALUES:,}. Use fewer knots, or process: nngp."
             )
         return KnotLikelihood(observations, config.correlation, knots), notes
-    return NeighbourLikelihood(observations, config.correlation, config.neighbours, threads), notes
+    return NeighbourLikelihood(
+        observations, config.correlation, config.neighbour_count, threads
+    ), notes
 
 
 @dataclass

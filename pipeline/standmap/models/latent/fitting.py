@@ -39,7 +39,7 @@ def fit_latent(
         config.correlation,
         config.correlated,
         likelihood.has_shape,
-        config.neighbours if isinstance(basis, NeighbourBasis) else 0,
+        config.neighbour_count if isinstance(basis, NeighbourBasis) else 0,
         basis.width if isinstance(basis, HexagonBasis) else 0.0,
     )
 

@@ -103,7 +103,7 @@ def _basis(
     clusters = _clusters(likelihood, coordinates, plots)
     if process == "exact":
         return ExactBasis(coordinates, config.correlation, clusters), notes
-    return NeighbourBasis(coordinates, config.neighbours, config.correlation, clusters), notes
+    return NeighbourBasis(coordinates, config.neighbour_count, config.correlation, clusters), notes
 
 
 def _decay_ladder(

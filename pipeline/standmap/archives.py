@@ -59,18 +59,6 @@ def verify(path: Path) -> None:
                     pass
 
 
-def read_member(path: Path, name: str, most_bytes: int = limits.TABLE_BYTES) -> bytes:
-    """The content of one file that `list_members` named."""
-    with _blaming(path):
-        for member in _members(path):
-            if member.name == name:
-                subject = f"{name} in {path}"
-                limits.refuse_above(member.size, most_bytes, subject, "bytes", "Check the file.")
-                with _stream(member) as stream:
-                    return stream.read()
-    raise StandmapError(f"{path} holds no file named {name}.")
-
-
 def extract(path: Path, folder: Path, wanted: Callable[[str], bool] | None = None) -> list[Path]:
     """Unpack the files whose names `wanted` accepts into `folder`, each whole or not at all."""
     written = []

@@ -6,6 +6,8 @@ PLOTS = 5_000_000
 TREES = 10_000_000
 TAXA = 2_000
 PIXELS = 20_000_000_000
+# Cell sizes typed in degrees, from an arc-second to 5 arc-minutes, all fall below this.
+FINEST_CELL_METRES = 0.1
 CLASSES = 250
 DRAWS = 10_000
 MODELS = 256

@@ -13,6 +13,7 @@ from pyproj import CRS
 
 import standmap
 from standmap import StandmapError
+from standmap.config.registry import FAMILIES
 
 WEST, NORTH, CELL, SHAPE = 500_000, 4_900_000, 30, (70, 90)
 TRANSFORM = Affine(CELL, 0, WEST, 0, -CELL, NORTH)
@@ -138,12 +139,15 @@ def test_a_fit_loaded_in_a_new_process_gives_the_same_pixels(plots, elev, tmp_pa
     assert np.isfinite(here).all() and (np.load(tmp_path / "maps.npy") == here).all()
 
 
-def test_a_file_of_format_1_still_predicts_what_it_did():
-    """Made from simulated plots. Never remake it: it stands for the fits that users have saved."""
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_file_of_format_1_still_predicts_what_it_did(family):
+    """Made from simulated plots. Never remake one: they stand for fits that users have saved."""
     folder = Path(__file__).parent / "format_1"
-    stored = pd.read_csv(folder / "predictions.csv")
-    points = gpd.GeoDataFrame(stored, geometry=gpd.points_from_xy(stored.x, stored.y), crs=UTM)
-    found = standmap.load(folder / "posterior.nc").predict_points(points)
+    stored = pd.read_csv(folder / f"{family}.csv")
+    places = stored.drop_duplicates("id")
+    points = gpd.GeoDataFrame(places, geometry=gpd.points_from_xy(places.x, places.y), crs=UTM)
+    found = standmap.load(folder / f"{family}.nc").predict_points(points)
+    assert list(found["response"]) == list(stored["response"])
     for statistic in ("mean", "sd", "median", "lower", "upper"):
         # The fast path is held to this distance from exact conditioning.
         assert (np.abs(found[statistic] - stored[statistic]) < 0.02 * stored["sd"]).all()

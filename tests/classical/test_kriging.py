@@ -274,3 +274,11 @@ def test_many_plots_are_kriged_locally_or_refused():
 def test_keys_that_disagree_are_refused(keys, message):
     with pytest.raises(ValueError, match=message):
         configure("kriging", **keys)
+
+
+@pytest.mark.parametrize("fitting", ["direct", "indirect"])
+def test_indirect_fitting_passes_on_doubts_about_its_threshold(fitting):
+    rng = np.random.default_rng(0)
+    places, skewed_left = rng.uniform(0, 1000, (80, 2)), 100 - rng.exponential(10, 80)
+    warnings = fit("kriging", places, skewed_left, fitting=fitting).warnings
+    assert any("not skewed to the right" in text for text in warnings) == (fitting == "indirect")

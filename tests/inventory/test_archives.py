@@ -27,11 +27,10 @@ def pack(path, members):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_files_are_listed_read_and_unpacked(tmp_path, kind):
+def test_files_are_listed_and_unpacked(tmp_path, kind):
     members = {"./scène {1}/b.tif": NOISE, "note.txt": b"hello", "__MACOSX/._b.tif": b"x"}
     path = pack(tmp_path / kind, members)
     assert archives.list_members(path) == ["scène {1}/b.tif", "note.txt"]
-    assert archives.read_member(path, "note.txt") == b"hello"
     written = archives.extract(path, tmp_path / "out", lambda name: name.endswith(".tif"))
     assert [file for file in (tmp_path / "out").rglob("*") if file.is_file()] == written
     assert written[0].read_bytes() == NOISE

@@ -313,7 +313,7 @@ def test_an_interrupted_run_carries_on_and_keeps_few_points(
         ({"normalized": True, "dtm": "a.tif"}, "need no `dtm`"),
         ({"max_height": 1}, "must be above"),
         ({"percentiles": [101]}, "100"),
-        ({"dtm": {"path": "a.tif", "pca": 2}}, "beside `dtm`"),
+        ({"dtm": {"path": "a.tif", "pca": 2}}, "pca"),
     ],
 )
 def test_keys_that_cannot_be_meant(tmp_path, keys, message):

@@ -118,11 +118,16 @@ def test_a_grid_in_degrees_is_refused_with_the_cure(tmp_path):
         grid_of(plots, resolution=30, bounds=(-72, 44, -71, 45))
 
 
-@pytest.mark.parametrize("resolution", [0.00027, 1e-300])
+@pytest.mark.parametrize("resolution", [0.00027, 0.01, 0.0417, 1e-300])
 def test_a_resolution_in_degrees_is_refused_at_once(tmp_path, like, resolution):
-    for keys in ({}, {"like": like}):
+    for keys in ({}, {"like": like}, {"bounds": (WEST, NORTH - 1, WEST + 1, NORTH)}):
         with pytest.raises(StandmapError, match=r"the limit is .* never degrees"):
             grid_of(inventory(tmp_path), resolution=resolution, **keys)
+
+
+def test_too_many_cells_are_refused(tmp_path):
+    with pytest.raises(StandmapError, match="cells; the limit is 20,000,000,000"):
+        grid_of(inventory(tmp_path), resolution=1, bounds=(WEST, NORTH - 2e5, WEST + 2e5, NORTH))
 
 
 @pytest.mark.parametrize(

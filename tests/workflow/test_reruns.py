@@ -3,10 +3,15 @@
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import pyproj
 import pytest
 
+from clouds import write_cloud
 from small_site import (
+    CRS,
+    NORTH,
     SHAPE,
+    WEST,
     linear,
     pixels,
     plan_of,
@@ -66,6 +71,19 @@ def with_prior(decay):
 def test_a_changed_setting_reaches_only_its_jobs(folder, keys, redone):
     before = fingerprints(folder)
     assert changed(before, fingerprints(folder, **keys)) == set(filter(None, redone.split(", ")))
+
+
+def test_a_changed_prior_does_not_redo_lidar(folder):
+    x, y = [WEST, WEST + 1400], [NORTH - 900, NORTH]
+    write_cloud(folder / "cloud.las", x, y, [0, 20], crs=pyproj.CRS(CRS))
+    covariates = {"canopy": {"kind": "lidar", "path": "cloud.las", "normalized": True}}
+    svi = {"response": "agb", "predictors": ["canopy_p95"]}
+    before, after = (
+        fingerprints(folder, covariates=covariates, models={"svi": svi | keys})
+        for keys in ({}, {"priors": {"decay": [0.001, 0.1]}})
+    )
+    assert {"extract canopy", "layers canopy"} <= set(before)
+    assert changed(before, after) == {"fit svi", "validate svi", "scores", "map svi"}
 
 
 def test_a_changed_raster_reaches_only_the_models_that_use_it(folder):

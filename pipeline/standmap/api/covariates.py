@@ -18,7 +18,7 @@ from pyproj import CRS
 from standmap.config.load import parse_site
 from standmap.config.site import Site
 from standmap.covariates.catalogue import open_source
-from standmap.covariates.extent import build_grid, mapped_cells
+from standmap.covariates.extent import boundary_repairs, build_grid, mapped_cells
 from standmap.covariates.source import Source
 from standmap.errors import StandmapError
 from standmap.grid import Grid
@@ -85,4 +85,5 @@ def grid_from_keys(
         raise StandmapError("`grid` needs an extent: give it `like`, `bounds` or `boundary`.")
     anywhere = gpd.GeoSeries.from_xy(*([edge] for edge in (config.bounds or (0, 0))[:2]), crs=crs)
     grid = build_grid(config, crs, Footprints(anywhere))
+    warn(boundary_repairs(config, crs))
     return grid, mapped_cells(config, grid, chunk)

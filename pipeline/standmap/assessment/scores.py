@@ -10,6 +10,7 @@ RULES = ("zero_one", "quadratic", "spherical", "logarithmic")
 LEAST_PROBABILITY = 1e-6
 _BOOTSTRAP_DRAWS = 2000
 _BOOTSTRAP_GROUPS = 2000
+_BINS = 10  # of probability, in the reliability table
 
 
 def crps(draws: Floats, observed: Floats) -> Floats:
@@ -95,13 +96,13 @@ def confusion_matrix(probabilities: Floats, counts: Floats) -> Floats:
     return counts @ np.eye(len(counts))[probabilities.argmax(axis=0)]
 
 
-def reliability(probabilities: Floats, counts: Floats, bins: int = 10) -> Floats:
+def reliability(probabilities: Floats, counts: Floats) -> Floats:
     """Mean probability, observed share and observations, (3, bins that are not empty)."""
     trials = np.broadcast_to(counts.sum(axis=0), counts.shape).ravel()
     chance = probabilities.ravel()
-    which = np.clip((chance * bins).astype(int), 0, bins - 1)
+    which = np.clip((chance * _BINS).astype(int), 0, _BINS - 1)
     expected, found, total = (
-        np.bincount(which, values, bins) for values in (chance * trials, counts.ravel(), trials)
+        np.bincount(which, values, _BINS) for values in (chance * trials, counts.ravel(), trials)
     )
     filled = total > 0
     return np.stack(

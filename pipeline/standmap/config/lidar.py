@@ -63,8 +63,6 @@ class LidarConfig(CovariateConfig):
     def _consistent(self) -> Self:
         if self.normalized and self.dtm is not None:
             raise ValueError("normalized heights need no `dtm`; remove one of the two keys")
-        if isinstance(self.dtm, HeightFileConfig) and self.dtm.pca is not None:
-            raise ValueError("`pca` belongs beside `dtm`, not under it")
         highest_cut = max(self.cover_height, self.height_cut or 0)
         if self.max_height is not None and self.max_height <= highest_cut:
             raise ValueError("`max_height` must be above `cover_height` and `height_cut`")

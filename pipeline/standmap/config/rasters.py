@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
-from standmap.config.base import InputPath
+from standmap.config.base import InputPath, Section
 from standmap.config.covariate import CovariateConfig
 
 
@@ -31,7 +31,7 @@ class PixelConfig(CovariateConfig):
     """How cells no larger than the pixels get their values. Classes always take the nearest."""
 
 
-class FileConfig(CovariateConfig):
+class FileConfig(Section):
     """Keys for reading raster files."""
 
     path: Paths
@@ -107,7 +107,7 @@ class TerrainConfig(PixelConfig, HeightFileConfig):
     in degrees, or in a projection that distorts lengths badly, is always measured so."""
 
 
-class CanopyConfig(HeightFileConfig):
+class CanopyConfig(HeightFileConfig, CovariateConfig):
     """The height metrics of `lidar`, from a canopy height raster."""
 
     kind: Literal["canopy_height"]

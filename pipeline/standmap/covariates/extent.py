@@ -108,6 +108,7 @@ def build_grid(config: GridConfig, crs: CRS | None, footprints: Footprints) -> G
         assert config.like is not None
         grid = _cells_like(config.like, crs, config.bounds)
     else:
+        _refuse_too_fine(config.resolution)
         side = config.resolution / metres_per_unit(crs)
         if config.bounds is not None:
             bounds = config.bounds
@@ -134,6 +135,14 @@ def build_grid(config: GridConfig, crs: CRS | None, footprints: Footprints) -> G
 
 def _span(bounds: Bounds) -> str:
     return "x {0:.7g} to {2:.7g} and y {1:.7g} to {3:.7g}".format(*bounds)
+
+
+def _refuse_too_fine(resolution: float) -> None:
+    if resolution < limits.FINEST_CELL_METRES:
+        raise StandmapError(
+            f"grid.resolution is {resolution:g} m; the limit is {limits.FINEST_CELL_METRES:g} m at "
+            "the finest. It is in metres, never degrees: for 0.00027 degrees, write 30."
+        )
 
 
 def _refuse_too_many(cells: float) -> None:
@@ -233,6 +242,13 @@ def mapped_cells(config: GridConfig, grid: Grid, chunk: int) -> xr.DataArray:
         )
     mask = None if config.mask is None else _mask(config.mask, grid)
     return lazy_layers(partial(_mapped, outline, mask), ["mapped"], grid, chunk, np.bool_)["mapped"]
+
+
+def boundary_repairs(config: GridConfig | None, crs: CRS | None) -> list[str]:
+    """What had to be repaired or left out of the boundary's polygons."""
+    if config is None or config.boundary is None:
+        return []
+    return list(read_polygons(config.boundary, crs, key="grid.boundary").attrs["notes"])
 
 
 def _boundary(path: Path, crs: CRS | None) -> shapely.Geometry:

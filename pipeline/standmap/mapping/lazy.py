@@ -23,8 +23,6 @@ def predict_lazily(
     request: Request | None = None,
     mapped: xr.DataArray | None = None,
     chunk: int = 512,
-    coefficients: bool = True,
-    blank: bool = False,
 ) -> xr.Dataset:
     """A float32 (y, x) variable for each raster, NaN where there is none. `class` counts from 1.
 
@@ -41,7 +39,7 @@ def predict_lazily(
     if mapped is not None:
         inside = _on_grid(mapped.fillna(0), "the mask", grid, bool)
     read = ArrayReader(inside, arrays)
-    mapper = Mapper.prepare(model, grid, read, request or Request(), coefficients, blank)
+    mapper = Mapper.prepare(model, grid, read, request or Request(), coefficients=True, blank=False)
 
     side = chunk_side(chunk, len(mapper.rasters))
     inputs = [array.rechunk(side) for array in (inside, *arrays.values())]

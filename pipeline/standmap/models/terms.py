@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from standmap.arrays import Booleans, Floats
+from standmap.config.base import nearest
 from standmap.config.families.base import ModelConfig
 from standmap.covariates.pca import Components, component_number, fit_components, is_constant
 from standmap.errors import StandmapError, list_some
@@ -122,11 +122,8 @@ def learn_design(config: ModelConfig, sample: Sample, observed: Booleans) -> Lea
 
 
 def _suggestion(name: str, known: Sequence[str]) -> str:
-    folded = {str(each).casefold(): each for each in known}
-    close = get_close_matches(name.casefold(), list(folded), n=1)
-    return (
-        f" Did you mean '{folded[close[0]]}'?" if close else f" Choose from {list_some(known, 20)}."
-    )
+    close = nearest(name, map(str, known))
+    return f" Did you mean '{close}'?" if close else f" Choose from {list_some(known, 20)}."
 
 
 def _components(

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from standmap.assessment.folds import make_folds
 from standmap.config.load import load_site
+from standmap.covariates.extent import boundary_repairs
 from standmap.errors import StandmapError, list_some
 from standmap.inventory.plots import Inventory, read_plots
 from standmap.models.training import prepare_training
@@ -33,7 +34,8 @@ def check_site(path: Path, cores: int) -> bool:
         outputs, errors = _check_models(console, plan, inventory, values)
         if inventory.notes:
             console.say("\n" + "\n".join(inventory.notes))
-        if warnings := [*plan.survey.notes, *warnings]:
+        repairs = boundary_repairs(site.grid, samples.crs_of(plan))
+        if warnings := [*plan.survey.notes, *repairs, *warnings]:
             console.say("\nWarnings", "bold")
             for warning in dict.fromkeys(warnings):
                 console.say(f"  {warning}", "yellow")

@@ -12,7 +12,7 @@ from standmap.config.families.kriging import KrigingConfig
 from standmap.errors import StandmapError
 from standmap.models.classical.least_squares import LeastSquares
 from standmap.models.kriging.covariance import Covariance
-from standmap.models.transforms import fit_transform
+from standmap.models.transforms import Transform, fit_transform
 
 _LAGS = 20
 _FEWEST_LAGS = 6
@@ -70,13 +70,21 @@ def estimate_covariance(
 ) -> Covariance:
     """The covariance of the least-squares residuals of `values`, which are on the kriging scale."""
     regression = LeastSquares.solve(design, values)
-    if config.fitting == "direct" or config.transform != "none":
+    logarithm = indirect_logarithm(config, values, response)
+    if logarithm is None:
         return _fit_correlations(config, lags, regression)
-    logs = fit_transform("lognormal3", values, (), response).forward(values)
+    logs = logarithm.forward(values)
     of_logs = _fit_correlations(config, lags, LeastSquares.solve(design, logs))
     share = float(np.expm1(of_logs.sigma2) / np.expm1(of_logs.sigma2 + of_logs.tau2))
     sigma2 = share * regression.variance
     return replace(of_logs, sigma2=sigma2, tau2=regression.variance - sigma2, logarithmic=False)
+
+
+def indirect_logarithm(config: KrigingConfig, values: Floats, response: str) -> Transform | None:
+    """The logarithm that indirect fitting needs, if the response is not kriged on one already."""
+    if config.fitting == "direct" or config.transform != "none":
+        return None
+    return fit_transform("lognormal3", values, (), response)
 
 
 def free_parameters(config: KrigingConfig) -> list[str]:

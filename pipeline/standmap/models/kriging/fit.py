@@ -31,7 +31,12 @@ from standmap.models.classical.least_squares import LeastSquares, Prediction
 from standmap.models.classical.predictive import LinearPredictor, Predictive
 from standmap.models.family import Estimate, FitContext, Locations, Request, Summary, TrainingData
 from standmap.models.kriging import lognormal
-from standmap.models.kriging.correlogram import Lags, estimate_covariance, free_parameters
+from standmap.models.kriging.correlogram import (
+    Lags,
+    estimate_covariance,
+    free_parameters,
+    indirect_logarithm,
+)
 from standmap.models.kriging.covariance import Covariance
 from standmap.models.kriging.local import LocalKriging
 from standmap.models.kriging.whole import WholeKriging
@@ -65,6 +70,11 @@ class KrigingFit(EstimatedFit):
             neighbours=_neighbour_count(config, len(values)),
             warnings=transform.warnings,
         )
+        if logarithm := indirect_logarithm(config, values, data.outputs[0]):
+            fit.warnings += tuple(
+                f"fitting: indirect uses lognormal3, so fitting: direct may suit better. {text}"
+                for text in logarithm.warnings
+            )
         if fit.neighbours:
             fit.notes = (f"Each place is kriged from its {fit.neighbours} nearest plots.",)
         lags = Lags(data.coordinates) if free_parameters(config) else None

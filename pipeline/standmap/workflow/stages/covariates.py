@@ -8,7 +8,7 @@ import pandas as pd
 
 from standmap.assessment.folds import validation_columns
 from standmap.atomic import atomic_path
-from standmap.covariates.extent import mapped_cells
+from standmap.covariates.extent import boundary_repairs, mapped_cells
 from standmap.covariates.pca import fit_components
 from standmap.errors import StandmapError
 from standmap.grid import metres_per_unit
@@ -90,7 +90,10 @@ def grid_mask(work: Work) -> Record:
             "No cell of the grid is inside both grid.boundary and grid.mask. Check that they cover "
             "the same ground, and that grid.resolution is smaller than the site."
         )
-    return Record(details={"cells": round(written.statistics.mean * grid.size)})
+    return Record(
+        warnings=boundary_repairs(work.site.grid, grid.crs),
+        details={"cells": round(written.statistics.mean * grid.size)},
+    )
 
 
 def grid_layers(work: Work) -> Record:

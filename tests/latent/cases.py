@@ -31,6 +31,7 @@ CASES = {
     ),
     "presence, hexagons": (2, {"process": "hexagons", "varying": "all"}),
     "gamma, neighbours": ("gamma", {"process": "nngp", "neighbours": 5, "priors": DECAY}),
+    "gamma, knots": ("gamma", {"knots": 9, "priors": DECAY}),
     "exponential, knots": ("exponential", {"knots": 9, "correlation": "spherical"}),
     "poisson, exact": ("poisson", {"varying": "all", "priors": DECAY | {"sigma2": (4, 1)}}),
     "negative binomial, knots": ("negative_binomial", {"knots": 9, "priors": DECAY}),

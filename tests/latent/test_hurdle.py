@@ -8,7 +8,7 @@ import pytest
 from pydantic import ValidationError
 from scipy import stats
 
-from latent.cases import inventory, locations_of, with_amounts
+from latent.cases import inventory, locations_of, wave, with_amounts
 from standmap.config.families.hurdle import HurdleConfig
 from standmap.errors import StandmapError
 from standmap.models.family import FitContext, Locations, Request
@@ -16,6 +16,7 @@ from standmap.models.hurdle.distributions import Distribution, quantiles_numpy
 from standmap.models.hurdle.fit import HurdleFit
 from standmap.models.hurdle.quantile_table import QuantileTable
 from standmap.models.model import fit_model
+from standmap.models.parameters import summarize_parameters, unconverged
 from standmap.models.storage import load_model, save_model
 from standmap.sample import Sample
 from standmap.spatial.conditioning import condition_exactly
@@ -185,3 +186,17 @@ def test_each_part_follows_its_own_priors():
     assert draws["sigma2[amount:intercept]"].mean() == pytest.approx(0.1, rel=0.1)
     assert draws["sigma2[presence:intercept]"].mean() == pytest.approx(4, rel=0.1)
     assert 0.01 < draws["decay[presence:intercept]"].min() < 0.02
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("process", ["knots", "nngp"])
+@pytest.mark.parametrize("positive", ["gamma", "poisson"])
+def test_very_informative_amounts_converge(positive, process):
+    data, rng = inventory(300), np.random.default_rng(7)
+    mean = np.exp(6 + 0.5 * wave(data) + 0.3 * data.predictors[:, 0])
+    amounts = Distribution(positive).draw(mean, 200.0, rng) * (rng.random(300) < 0.8)
+    config = HurdleConfig(response="y", positive=positive, process=process, knots=36)
+    fit = HurdleFit.fit(config, replace(data, response=amounts[:, None]), FitContext(1))
+    table = summarize_parameters(fit.parameters())
+    assert not unconverged(table).any(), table.to_string()
+    assert fit.parameters()["beta[amount:elev]"].mean() == pytest.approx(0.3, abs=0.03)

@@ -276,3 +276,12 @@ def test_refusals(plots, keys, message):
 def test_one_class_is_refused():
     with pytest.raises(StandmapError, match="Every plot has the class 'y'"):
         fit(replace(inventory(20), response=np.ones((20, 1))))
+
+
+def test_a_varying_slope_may_have_huge_units(short_warm_up):
+    data = with_classes(inventory(60, varying=BOTH))[0]
+    data = replace(data, predictors=1e10 * data.predictors)
+    fitted = fit(data, knots=8)
+    variances = 1e20 * fitted.parameters()["sigma2[aspen:elev]"]
+    assert 0.05 < np.quantile(variances, 0.1) < np.quantile(variances, 0.9) < 5
+    assert np.isfinite(summarize(fitted, locations_of(data)).values).all()

@@ -87,7 +87,10 @@ class LogLinkAmount(Amount):
         request: Request,
         probe: Locations,
     ) -> None:
-        self.linear, self.distribution = LinearPredictor(posterior, probe), distribution
+        # A count's Poisson noise is left out, since it fades where the mean is large.
+        noise = distribution.variance(np.zeros(1), np.ones(1), posterior.drawn("shape")).min()
+        self.linear = LinearPredictor(posterior, probe, noise * (request.target == "plot"))
+        self.distribution = distribution
         self.shapes, self.probabilities = posterior.drawn("shape")[:, None], request.probabilities
         self.scores = normal_scores(1, self.linear.draws).T
         self.terms = posterior.layout.varying

@@ -29,7 +29,7 @@ from standmap.models.latent.fitting import fit_latent
 from standmap.models.latent.likelihoods import Categorical
 from standmap.models.latent.linear import LinearPredictor
 from standmap.models.latent.posterior import LatentPosterior
-from standmap.models.latent.setup import Scale
+from standmap.models.latent.setup import LOGISTIC_VARIANCE, Scale
 from standmap.models.priors import unused_priors
 from standmap.spatial.field import Field
 
@@ -230,7 +230,10 @@ class HurdleFit(BayesianFit):
         else:
             distribution = Distribution(self.positive)
             amount = LogLinkAmount(self.amount, distribution, request, self._for_amount(probe))
-        return HurdlePredictor(LinearPredictor(self.presence, probe), amount, self.used, request)
+        presence = LinearPredictor(
+            self.presence, probe, LOGISTIC_VARIANCE * (request.target == "plot")
+        )
+        return HurdlePredictor(presence, amount, self.used, request)
 
     def _for_amount(self, locations: Locations) -> Locations:
         return Locations(locations.coordinates, locations.predictors[:, self.used])

@@ -15,9 +15,9 @@ from standmap.models.latent.moves import (
     move_centred,
     move_in_frame,
     move_scale,
-    move_shape,
 )
 from standmap.models.latent.proposals import blank_memory, learn, refit
+from standmap.models.latent.shape import move_shape
 
 _ACCEPTANCE = 0.8
 _LONGEST_STEP = 0.9

@@ -4,6 +4,7 @@ Work goes in strips of SINGLES places, so that memory is small whatever the numb
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtri
@@ -77,9 +78,14 @@ def padded(places: Integers) -> Integers:
 
 
 class LinearPredictor:
-    """Conditions a posterior's fields by the fast path, which it checks at `probe`."""
+    """Conditions a posterior's fields by the fast path, which it checks at `probe`.
 
-    def __init__(self, posterior: LatentPosterior, probe: Locations) -> None:
+    Errors are measured against eta's posterior variance plus `noise`: what a new plot's own
+    randomness amounts to on eta's scale, if that is part of what is predicted.
+    """
+
+    def __init__(self, posterior: LatentPosterior, probe: Locations, noise: float = 0.0) -> None:
+        self._without_noise = (posterior, probe) if noise else None
         self.layout, self.hexagons = posterior.layout, posterior.hexagons
         beta = posterior.drawn("beta").swapaxes(0, 1)
         self.beta = np.ascontiguousarray(beta, dtype=np.float32)
@@ -101,7 +107,10 @@ class LinearPredictor:
                     varying[:, rows],
                 )
                 (centre, sd), (true_centre, true_sd) = (
-                    (means.mean(axis=1), np.sqrt(variances.mean(axis=1) + means.var(axis=1)))
+                    (
+                        means.mean(axis=1),
+                        np.sqrt(variances.mean(axis=1) + means.var(axis=1) + noise),
+                    )
                     for means, variances in (combine_numpy(*shared, part) for part in (fast, exact))
                 )
                 shift = np.maximum(np.abs(centre - true_centre), 2 * np.abs(sd - true_sd))
@@ -152,6 +161,11 @@ class LinearPredictor:
         means, variances = self.moments(locations)
         return (means + np.sqrt(variances) * rng.standard_normal(means.shape)).swapaxes(0, 1)
 
+    @cached_property
+    def _strict(self) -> "LinearPredictor":
+        """Coefficients have no noise to hide errors in."""
+        return LinearPredictor(*self._without_noise) if self._without_noise else self
+
     def coefficients(self, coordinates: Floats, probabilities: tuple[float, ...]) -> Floats:
         """Summaries of the varying coefficients: (STATISTICS, equations x terms, places)."""
         layout, count = self.layout, len(self.layout.varying)
@@ -164,7 +178,7 @@ class LinearPredictor:
         )
         values = np.empty((2, self.equations, self.draws, SINGLES), np.float32)
         summary = np.empty((len(STATISTICS), SINGLES), np.float32)
-        for places, fields in self._field_strips(coordinates):
+        for places, fields in self._strict._field_strips(coordinates):
             for term, pick in enumerate(picks[rows]):
                 combine_strip(self._fixed, self.loadings, pick, pick[rows], fields, values)
                 for equation in range(self.equations):

@@ -1,4 +1,4 @@
-"""Metropolis updates of variances, decays, cross-loadings and the likelihood's shape.
+"""Metropolis updates of variances, decays and cross-loadings.
 
 Each changes the state in place, and returns its mean probability of acceptance.
 """
@@ -23,8 +23,6 @@ from standmap.models.latent.frames import (
 from standmap.models.latent.guide import Guide
 from standmap.models.latent.model import LatentModel, Plots, State
 from standmap.models.latent.priors import (
-    LOG_SHAPE_MEAN,
-    LOG_SHAPE_SD,
     Priors,
     log_beta_prior,
     log_covariance_prior,
@@ -32,7 +30,7 @@ from standmap.models.latent.priors import (
 )
 from standmap.models.latent.proposals import NUMBERS, propose, uniform
 
-_FARTHEST = 20.0  # no coordinate has mass out here, and its exponential must stay finite
+_FARTHEST = 100.0  # no coordinate has mass out here, and its exponential must stay finite
 
 
 def draw_numbers(rng: np.random.Generator, tries: int) -> Floats:
@@ -116,7 +114,7 @@ def move_in_frame(
             kind = int(numbers[attempt, 4] > 0)
             hastings = propose(memory, kind, numbers[attempt], moved)
         value = log_covariance_prior(priors, theta, unit, field)
-        if value == -np.inf or not _within_reach(theta[field]):
+        if attempt >= 0 and (value == -np.inf or not _within_reach(theta[field])):
             indefinite += _within_reach(theta[field])
             copy(held, moved)
             continue
@@ -191,7 +189,7 @@ def move_scale(
         hastings = (
             0.0 if attempt < 0 else propose(memory, attempt, numbers[attempt], theta[field, :1])
         )
-        if not _within_reach(theta[field]):
+        if attempt >= 0 and not _within_reach(theta[field]):
             theta[field, 0] = held
             continue
         ratio = math.exp(theta[field, 0] - start)
@@ -258,26 +256,4 @@ def move_centred(
         if uniform(row[-1]) < chance:
             theta[:], state.white[equation, field], current = new, white, value
             state.values[equation, field] = scaled * math.exp(-theta[field, 0])
-    return total / len(numbers)
-
-
-def move_shape(
-    model: LatentModel, state: State, memory: Floats, numbers: Floats, temperature: float
-) -> float:
-    """Move the likelihood's shape with eta held."""
-
-    def evaluate(log_shape: Floats) -> float:
-        if not _within_reach(log_shape):
-            return -math.inf
-        value = model.likelihood.pointwise(state.eta, math.exp(log_shape[0])).sum()
-        return value - ((log_shape[0] - LOG_SHAPE_MEAN) / LOG_SHAPE_SD) ** 2 / 2
-
-    current, total = evaluate(np.log(state.shape)), 0.0
-    for attempt, row in enumerate(numbers):
-        new = np.log(state.shape)
-        hastings = propose(memory, attempt, row, new)
-        value = evaluate(new)
-        total += (chance := chance_of(value - current + hastings, temperature))
-        if uniform(row[-1]) < chance:
-            state.shape[:], current = np.exp(new), value
     return total / len(numbers)

@@ -104,7 +104,8 @@ def test_partial_overlapping_masked_and_absent_polygons(spatial):
     assert everything.plot_mean == pytest.approx(sample.table.y.mean())
     assert everything.plot_se == pytest.approx(sample.table.y.sem())
     assert table.loc[["masked", "away"], "total"].isna().all()
-    unmapped, partly = table.attrs["warnings"]
+    unmapped, partly, few = table.attrs["warnings"]
+    assert "20 draws are too few" in few
     assert "masked, away" in unmapped and "half (50.0%)" in partly
 
 
@@ -172,6 +173,13 @@ def test_classes_share_out_the_area():
     # One plot is wholly of one class.
     np.testing.assert_allclose(cell.sd, np.sqrt(cell["mean"] * (1 - cell["mean"])), rtol=0.08)
     np.testing.assert_allclose(whole.sd, np.sqrt(2 / 9 * (1 / 80 + 1 / 144)), rtol=0.15)
+    # Twenty plots in one cell are nearly a binomial, not one plot shrunk.
+    many = totals(site, fitted, {"cell": shapely.box(0, 0, 100, 100)}, plot_hectares=0.05).loc[
+        "cell"
+    ]
+    np.testing.assert_allclose(many.upper - many.lower, 3.92 * many.sd, atol=1 / 20)  # one plot
+    ((_, _, drawn),) = joint.joint_draws(fitted[0], site.grid, site.read, Request(), 1, 3)
+    assert ((drawn > 0) & (drawn < 1)).all()
 
 
 def test_composition_gives_shares_of_the_trees():
@@ -247,6 +255,8 @@ def test_real_totals_agree_with_their_mean_rasters(shared, tmp_path, site, polyg
     run_here(path, tmp_path)
     tables = list((tmp_path / "areas").glob("*.csv"))
     assert tables
+    for record in (tmp_path / "records/areas").glob("*.json"):
+        assert "do not average" not in record.read_text()
     for file in tables:
         for response, table in pd.read_csv(file, dtype={"id": str}).groupby("response"):
             with rasterio.open(tmp_path / "maps" / file.stem / f"{response}_mean.tif") as raster:

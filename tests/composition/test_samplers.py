@@ -8,6 +8,7 @@ from calibration import assert_calibrated, rank_of
 from composition_cases import fit, grid_of, grow_trees, summary, training
 from standmap.models.checkpoint import Checkpoint
 from standmap.models.composition.chains import pack, run_chains, unpack
+from standmap.models.composition.gibbs import GibbsChain, sweep_trees
 from standmap.models.composition.hamiltonian import HamiltonianChain
 from standmap.models.composition.lattice import LEVEL_SD, Lattice, adjacency
 from standmap.models.composition.posterior import Posterior
@@ -42,6 +43,23 @@ def test_iterations_from_the_truth_keep_the_prior():
     print(np.mean(changes), np.std(changes))
     assert np.std(changes) > 0.3
     assert stats.ttest_1samp(changes, 0).pvalue > 0.001
+
+
+@pytest.mark.slow
+def test_gibbs_sweeps_from_the_truth_keep_the_icar_prior():
+    changes = []
+    for alpha, sigma2, posterior, rng in sites_from_the_prior("icar", (3, 2), 400):
+        alpha, rivals = alpha.astype("f4"), np.full(48, -np.inf)
+        for _ in range(50):
+            sweep_trees(alpha[:8], posterior.counts, rivals, rng)
+        state = {"alpha": alpha, "log_sigma": np.log(sigma2) / 2, "rivals": rivals}
+        chain = GibbsChain(posterior, 0, rng, state)
+        for iteration in range(30):
+            chain.advance(iteration)
+        levels = np.sum(state["alpha"].mean(axis=0) ** 2 - alpha.mean(axis=0) ** 2)
+        changes.append([np.mean(2 * state["log_sigma"] - np.log(sigma2)), levels])
+    assert (np.std(changes, axis=0) > 0.2).all()
+    assert (stats.ttest_1samp(changes, 0).pvalue > 0.001).all()
 
 
 def calibration_ranks(spatial, sampler, sites, samples, prior):
@@ -121,7 +139,11 @@ def test_a_resumed_fit_equals_an_unbroken_one(tmp_path, monkeypatch, sampler, sa
 
 
 def experiment(sigma2, trees, seed):
-    """Five taxa on 10 x 10 cells from a CAR. Gives each method's root mean square error."""
+    """Five taxa on 10 x 10 cells from a CAR. Gives each method's root mean square error.
+
+    The variances have the default inverse gamma (1, 1) prior. The paper's own is improper, and so
+    is the posterior under it when cells hold one tree.
+    """
     rng, links = np.random.default_rng(seed), adjacency((10, 10), "rook").toarray()
     rho = 1 / np.linalg.eigvalsh(links)[-1] - 0.01
     covariance = sigma2 * np.linalg.inv(np.eye(100) - rho * links)

@@ -68,7 +68,10 @@ def test_class_probabilities_match_brute_force():
     mean = chances(np.argsort(cdist(new.coordinates, plots.coordinates), axis=1), k).T
     predictor, locations = predictor_at(model, new)
     result, beta = predictor.summarize(locations), stats.beta(mean * (k + 1), (1 - mean) * (k + 1))
-    expected = [mean, beta.std(), beta.median(), *beta.interval(0.95)]
+    seen = np.rint(mean * (k + 1) - one_hot.mean(axis=0)[:, None])
+    lower, upper = stats.beta(seen + 0.5, k - seen + 0.5).interval(0.95)
+    ends = np.minimum(lower, beta.median()), np.maximum(upper, beta.median())
+    expected = [mean, beta.std(), beta.median(), *ends]
     np.testing.assert_allclose(result.values, expected, atol=1e-12)
     np.testing.assert_array_equal(result.extras["class"], mean.argmax(axis=0))
     np.testing.assert_allclose(result.extras["entropy"], stats.entropy(mean))
@@ -148,4 +151,21 @@ def test_what_cannot_work_is_refused():
         fit(simulated(20), response="agb", k=20)
     with pytest.raises(ValidationError, match="needs `predictors`"):
         KnnConfig(response="agb", distance="predictors")
-    assert "only 20 errors" in fit(simulated(20), response="agb").warnings[-1]
+
+
+def test_too_few_plots_for_the_level_are_reported():
+    plots = simulated(20)
+    model = fit(plots, response="agb")
+    assert "only 20 errors" in predictor_at(model, plots)[0].warnings[0]
+    assert not predictor_at(model, plots, Request(level=0.9))[0].warnings
+
+
+def test_a_rare_class_that_no_neighbour_has_stays_possible():
+    plots = simulated(500)
+    plots.table.loc["p00000", "type"] = "Yew"
+    yew = (
+        fit(plots, response="type", k=10)
+        .predict_sample(plots, Request())
+        .query("response == 'Yew'")
+    )
+    assert (yew.lower <= yew["mean"]).all() and (yew.upper > 0.2).all()

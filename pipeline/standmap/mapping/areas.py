@@ -24,7 +24,7 @@ from standmap.errors import list_some
 from standmap.grid import Grid, metres_per_unit
 from standmap.mapping import ground
 from standmap.mapping.direct import direct_estimates, plot_responses
-from standmap.mapping.joint import JointDraws, LayerReader, MaskReader, Piece, Tile
+from standmap.mapping.joint import JointDraws, LayerReader, MaskReader, Tile
 from standmap.models.family import Request
 from standmap.models.model import Model
 from standmap.progress import progress
@@ -33,6 +33,7 @@ from standmap.sample import Sample
 SITE = "(site)"
 USUAL_PLOT_HECTARES = (0.04, 1.0)
 _WHOLLY_MAPPED = 0.99
+_MOST_POOLED = 32
 
 
 class _Sums(NamedTuple):
@@ -62,13 +63,15 @@ def area_totals(
     """
     joint = JointDraws(model, grid, read_layers, read_mapped, seed)
     shapes, ids = polygons.geometry.to_numpy(), polygons.index.astype(str).tolist()
-    plot_size = plot_hectares or np.clip(grid.resolution**2 / ground.HECTARE, *USUAL_PLOT_HECTARES)
+    cell_size = grid.resolution**2 / ground.HECTARE
+    plot_size = plot_hectares or np.clip(cell_size, *USUAL_PLOT_HECTARES)
     values, sizes = plot_responses(model, sample)
     adder = _Adder(model, grid, joint, shapes, request)
     hectares = np.zeros(len(ids) + 1)
     estimates = np.full((5, len(hectares), len(model.outputs)), np.nan)
     for areas, sums in adder.finished(threads):
         hectares[areas] = sums.hectares
+        _pool_scatter(sums.scatter, np.minimum(sums.hectares, cell_size) / plot_size)
         estimates[:, areas] = _summarize(sums, request, plot_size, model, values.min(axis=0) >= 0)
     mean, sd, lower, upper, disagreement = estimates
 
@@ -107,6 +110,11 @@ def area_totals(
         *joint.warnings,
         *_unmapped(np.array(ids), hectares[:-1], whole[:-1]),
     ]
+    if len(joint.draws) < (needed := round(2 / (1 - request.level)) - 1):
+        table.attrs["warnings"].append(
+            f"{len(joint.draws)} draws are too few for intervals at level {request.level:g}, which "
+            f"come out too narrow. Raise maps.draws well above {needed}."
+        )
     if _is_non_spatial(model):
         table.attrs["warnings"].append(
             "This model is non-spatial: it takes errors in neighbouring cells to be unrelated, so "
@@ -189,7 +197,7 @@ class _Adder:
             expected = piece.respond(None)
             sums.expected[rows, :, piece.slots] += _weighted(hectares, expected)
             if self._scatters:
-                scatter = self._new_plots(piece) - expected
+                scatter = piece.respond(piece.rng) - expected
                 sums.scatter[rows, :, piece.slots] += _weighted(hectares.sqrt(), scatter)
         return sums
 
@@ -204,15 +212,6 @@ class _Adder:
         hectares = (shares @ sparse.diags_array(cells)).tocsc()
         for block in tile.blocks:
             yield block, hectares[:, block]
-
-    def _new_plots(self, piece: Piece) -> Floats:
-        values = piece.respond(piece.rng)
-        if self._model.kind != "classes":
-            return values
-        # Each plot is of one class, drawn from its probabilities.
-        chance = piece.rng.random((len(values), 1, values.shape[2]))
-        chosen = np.sum(np.cumsum(values[:, :-1], axis=1) <= chance, axis=1, keepdims=True)
-        return (chosen == np.arange(values.shape[1])[:, None]).astype(np.float32)
 
 
 def _weighted(weights: Any, values: Floats) -> Floats:
@@ -243,6 +242,20 @@ def _scatters(model: Model, request: Request) -> bool:
     return request.target == "plot" and model.kind != "composition"
 
 
+def _pool_scatter(scatter: Floats, plots_per_cell: Floats) -> None:
+    """Give scatter, in place, the shape of a sum over a cell's plots; its variance is kept.
+
+    Only one plot is drawn in a cell, and presence or a class is far lumpier in one than in many.
+    """
+    counts = np.clip(np.rint(plots_per_cell), 1, _MOST_POOLED).astype(int)
+    draws = scatter.shape[2]
+    orders = np.random.default_rng(0).integers(draws, size=(_MOST_POOLED, draws))
+    for count in np.unique(counts[counts > 1]):
+        single = scatter[counts == count]
+        single -= single.mean(axis=2, keepdims=True)
+        scatter[counts == count] = sum(single[..., order] for order in orders[:count]) / count**0.5
+
+
 def _summarize(
     sums: _Sums, request: Request, plot_hectares: float, model: Model, never_negative: Any
 ) -> Floats:
@@ -253,7 +266,7 @@ def _summarize(
     # Rescaled scatter can overshoot what the response can be.
     floor = np.where(never_negative[:, None], np.minimum(expected, 0), -np.inf)
     draws = np.clip(draws, floor, np.inf if model.kind == "continuous" else 1)
-    # These quantiles hold a further draw with the stated probability, however few the draws.
+    # These quantiles hold a further draw with the stated probability, given enough draws.
     ends = np.quantile(draws, request.probabilities[1:], axis=2, method="weibull")
     allowed = 0.01 * np.abs(mean) + 6 * expected.std(axis=2) / draws.shape[2] ** 0.5 + 1e-12
     disagreement = np.abs(expected.mean(axis=2) - mean) / allowed

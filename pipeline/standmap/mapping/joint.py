@@ -153,6 +153,6 @@ def joint_draws(
         values = np.full((count, len(model.outputs), *tile.shape), np.nan, np.float32)
         flat = values.reshape(count, len(model.outputs), -1)
         for piece in joint.pieces(tile):
-            rng = piece.rng if request.target == "plot" else None
+            rng = piece.rng if request.target == "plot" and model.kind == "continuous" else None
             flat[piece.slots, :, tile.cells[piece.block]] = piece.respond(rng)
         yield rows, columns, values

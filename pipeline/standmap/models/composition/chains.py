@@ -41,6 +41,10 @@ def unpack(packed: Integers) -> Floats:
     return packed * np.float32(QUANTUM)
 
 
+def _spread(total: int, count: int) -> Integers:
+    return ((np.arange(count) + 0.5) * total / count).astype(int)
+
+
 def run_chains(
     posterior: Posterior, sampler: str, chains: int, samples: int, context: FitContext
 ) -> Draws:
@@ -49,7 +53,8 @@ def run_chains(
     warmup = max(samples // 2, 50)
     count = min(context.draws, chains * samples)
     kept = np.linspace(0, chains * samples - 1, count).round().astype(int)
-    watched = np.unique(np.linspace(0, cells - 1, WATCHED_CELLS + 2)[1:-1].astype(int))
+    counted = posterior.cells[_spread(len(posterior.cells), WATCHED_CELLS - 3)]
+    watched = np.union1d(counted, _spread(cells, 3))
     draws = Draws(
         np.zeros((cells, count, taxa), np.int16),
         np.zeros((chains, samples, taxa)),

@@ -95,11 +95,6 @@ class KnnFit(Fit):
             loss = "logarithmic score" if self.classes else "squared error"
             how = f"which has the best leave-one-out {loss} from 1 to {tried}"
         self.notes += (f"'{name}' uses the nearest plots by {space}: k = {self.k[index]}, {how}.",)
-        if not self.classes and len(rows) < 39:
-            self.warnings += (
-                f"The intervals of '{name}' rest on only {len(rows)} errors, whose whole range "
-                f"holds a new plot {(len(rows) - 1) / (len(rows) + 1):.0%} of the time.",
-            )
 
     def _observed(self, index: int) -> tuple[Integers, Floats]:
         values = self.values if self.classes else self.values[:, [index]]
@@ -173,6 +168,13 @@ class KnnPredictor(Predictor):
     def __init__(self, parts: Sequence[_Part], classes: bool, request: Request) -> None:
         self._parts, self._request = parts, request
         self.extras = ("class", "entropy") if classes else ()
+        plots = min(len(part.rows) for part in parts)
+        reach = (plots - 1) / (plots + 1)
+        if not classes and request.target == "plot" and reach < request.level:
+            self.warnings = (
+                f"Intervals rest on only {plots} errors, whose whole range holds a new plot "
+                f"{reach:.1%} of the time: less than the level asked for.",
+            )
 
     def summarize(self, locations: Locations) -> Summary:
         each = [

@@ -52,8 +52,13 @@ class ClassShares(Rule):
         distinct, which = np.unique(keys, return_inverse=True)
         own = distinct // classes + self._overall[distinct % classes]
         mean = own / (k + 1)
-        ends = [special.betaincinv(own, k + 1 - own, p) for p in request.probabilities]
-        return np.stack([mean, np.sqrt(mean * (1 - mean) / (k + 2)), *ends])[:, which]
+        median = special.betaincinv(own, k + 1 - own, 0.5)
+        # Jeffreys' ends: the Dirichlet's own would all but rule out a rare class that is not seen.
+        seen, tails = distinct // classes, request.probabilities[1:]
+        lower, upper = (special.betaincinv(seen + 0.5, k - seen + 0.5, p) for p in tails)
+        lower, upper = np.min([lower, mean, median], 0), np.max([upper, mean, median], 0)
+        sd = np.sqrt(mean * (1 - mean) / (k + 2))
+        return np.stack([mean, sd, median, lower, upper])[:, which]
 
     def sample(
         self, found: Integers, request: Request, draws: int, rng: np.random.Generator

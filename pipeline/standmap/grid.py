@@ -9,6 +9,8 @@ from pyproj import CRS
 
 from standmap.arrays import Floats, Integers
 
+Window = tuple[slice, slice]  # rows and columns
+
 
 def metres_per_unit(crs: CRS | None) -> float:
     """The length of one unit of a projected CRS. No CRS means local metres."""
@@ -48,7 +50,7 @@ class Grid:
         shape = (rows.stop - rows.start, columns.stop - columns.start)
         return Grid(shape, self.transform @ shift, self.crs)
 
-    def windows(self, side: int) -> Iterator[tuple[slice, slice]]:
+    def windows(self, side: int) -> Iterator[Window]:
         """Row and column slices of the square tiles that cover the grid, row by row."""
         height, width = self.shape
         for top in range(0, height, side):

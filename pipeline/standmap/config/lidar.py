@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, NonNegativeFloat, PositiveFloat, field_validator, model_validator
 
 from standmap.config.covariate import CovariateConfig
-from standmap.config.rasters import HeightFileConfig, Paths
+from standmap.config.rasters import HeightFileConfig, Paths, VerticalUnits
 
 PointClass = Annotated[int, Field(ge=0, le=255)]
 
@@ -41,7 +41,7 @@ class LidarConfig(CovariateConfig):
     """Classes to ignore; by default low and high noise. Withheld points are always ignored."""
     crs: str | None = None
     """The clouds' CRS, in place of any that they state. `local` means metres with no CRS."""
-    vertical_units: Literal["metres", "feet", "us_feet"] | None = None
+    vertical_units: VerticalUnits | None = None
     """The unit of z. By default what each file states, or else its horizontal unit."""
 
     @field_validator("percentiles")

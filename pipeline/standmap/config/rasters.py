@@ -19,6 +19,7 @@ _LIST = (Field(min_length=1), AfterValidator(_distinct))
 
 Paths = InputPath | Annotated[list[InputPath], *_LIST]
 Band = int | str
+VerticalUnits = Literal["metres", "feet", "us_feet"]
 
 
 class PixelConfig(CovariateConfig):
@@ -86,7 +87,7 @@ class HeightFileConfig(FileConfig):
 
     band: Band = 1
     """The band's number or description."""
-    vertical_units: Literal["metres", "feet", "us_feet"] | None = None
+    vertical_units: VerticalUnits | None = None
     """The unit of the heights. The default is what the file states, or else the unit of its
     projection, or else metres."""
 

@@ -18,13 +18,12 @@ from standmap.covariates.pixels.resample import Blockwise
 from standmap.covariates.pixels.surface import (
     Derived,
     Surface,
-    Window,
     extent,
     shifted,
     window_over,
 )
 from standmap.errors import StandmapError
-from standmap.grid import Grid, metres_per_unit
+from standmap.grid import Grid, Window, metres_per_unit
 from standmap.inventory.footprints import Footprints
 from standmap.sample import Layer
 

@@ -7,9 +7,7 @@ import numpy as np
 
 from standmap.arrays import Floats
 from standmap.atomic import atomic_path
-from standmap.grid import Grid
-
-Window = tuple[slice, slice]
+from standmap.grid import Grid, Window
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from standmap.config.outputs import DaskConfig
 from standmap.errors import StandmapError
-from standmap.mapping.chunk_store import Window
+from standmap.grid import Window
 from standmap.progress import Advance
 from standmap.version import __version__
 

@@ -74,7 +74,6 @@ class Group:
     """Rival models of one response or set of responses: the chosen one, then the rest by score."""
 
     runs: list[ModelRun]
-    validated: bool
 
     @property
     def chosen(self) -> ModelRun:
@@ -111,8 +110,7 @@ class SiteRun:
             if run.done("fit"):
                 key = run.continuous, frozenset(run.config.responses)
                 rivals.setdefault(key, []).append(run)
-        ranked = [sorted(runs, key=self._rank) for runs in rivals.values()]
-        return [Group(runs, bool(self.scores_of(runs[0]))) for runs in ranked]
+        return [Group(sorted(runs, key=self._rank)) for runs in rivals.values()]
 
     def _rank(self, run: ModelRun) -> tuple[bool, float, bool]:
         losses = [

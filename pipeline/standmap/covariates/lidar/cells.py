@@ -11,8 +11,8 @@ from standmap.covariates.lidar.heights import Heights
 from standmap.covariates.lidar.metrics import metric_count, summarize
 from standmap.covariates.lidar.points import TICKS_PER_METRE, Box
 from standmap.covariates.lidar.sweep import POINTS_AT_ONCE, REGION, Region, refuse_too_large
-from standmap.covariates.pixels.surface import Window, extent, overlap, shifted
-from standmap.grid import Grid, metres_per_unit
+from standmap.covariates.pixels.surface import extent, overlap, shifted
+from standmap.grid import Grid, Window, metres_per_unit
 
 _MOST_CELLS_A_SIDE = 512
 

@@ -9,7 +9,6 @@ from standmap.covariates.pixels.placement import Placement, pixel_metres
 from standmap.covariates.pixels.resample import Resampled
 from standmap.covariates.pixels.surface import (
     Surface,
-    Window,
     check_placeable,
     extent,
     offset_on,
@@ -18,7 +17,7 @@ from standmap.covariates.pixels.surface import (
     window_over,
 )
 from standmap.errors import StandmapError
-from standmap.grid import Grid
+from standmap.grid import Grid, Window
 
 _COMPOSITE_VALUES = 8_000_000
 

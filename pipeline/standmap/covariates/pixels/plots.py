@@ -17,12 +17,12 @@ from standmap.covariates.pixels.resample import PIXELS_AT_ONCE
 from standmap.covariates.pixels.statistics import summarize
 from standmap.covariates.pixels.surface import (
     Surface,
-    Window,
     check_placeable,
     extent,
     unit_lattice,
     window_over,
 )
+from standmap.grid import Window
 from standmap.inventory.footprints import Footprints
 
 # Plots in one square of this many pixels a side share a read.

@@ -11,14 +11,13 @@ from standmap.covariates.pixels.placement import Placement, corners
 from standmap.covariates.pixels.statistics import summarize
 from standmap.covariates.pixels.surface import (
     Surface,
-    Window,
     check_placeable,
     extent,
     offset_on,
     shifted,
     window_over,
 )
-from standmap.grid import Grid
+from standmap.grid import Grid, Window
 
 # The most cells, and the most source values, held at once; larger windows are halved.
 _BLOCK_CELLS = 512 * 512

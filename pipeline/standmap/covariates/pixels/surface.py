@@ -9,9 +9,7 @@ from pyproj import CRS
 
 from standmap.arrays import Floats
 from standmap.errors import StandmapError
-from standmap.grid import Grid
-
-Window = tuple[slice, slice]
+from standmap.grid import Grid, Window
 
 
 class Surface(ABC):

@@ -92,7 +92,7 @@ def _gaussian_config(config: HurdleConfig) -> GaussianConfig:
     keys = {key: getattr(config, key) for key in ProcessConfig.model_fields if key != "family"}
     stated = {key: getattr(config.priors, key, None) for key in GaussianPriors.model_fields}
     return GaussianConfig(
-        **keys, transform=config.transform or "log", priors=GaussianPriors(**stated)
+        **keys, transform=config.transform or "log", priors=GaussianPriors.model_validate(stated)
     )
 
 

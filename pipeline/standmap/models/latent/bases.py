@@ -59,7 +59,7 @@ class Basis(ABC):
 
     invertible = False
 
-    def __init__(self, support: Floats, correlation: str, clusters: Clusters) -> None:
+    def __init__(self, support: np.ndarray, correlation: str, clusters: Clusters) -> None:
         self.support, self.correlation, self.clusters = support, correlation, clusters
         self.size, self.plots = len(support), len(clusters.labels)
 

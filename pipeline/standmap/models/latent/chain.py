@@ -156,5 +156,5 @@ class Chain:
         values = np.empty(state.white.shape, dtype=np.float32)
         for index, slot in np.ndenumerate(self.model.slots(state.theta)):
             assert basis is not None
-            values[index] = basis.at_support(slot, state.white[index], state.values[index])
+            values[index] = basis.at_support(int(slot), state.white[index], state.values[index])
         return values

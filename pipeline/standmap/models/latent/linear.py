@@ -125,7 +125,7 @@ class LinearPredictor:
         strip = np.empty((2, count, self.draws, SINGLES), np.float32)
         if self.conditioner is None:
             for start in range(0, len(coordinates), SINGLES):
-                places = np.arange(start, min(start + SINGLES, len(coordinates)))
+                places: Integers = np.arange(start, min(start + SINGLES, len(coordinates)))
                 if self.hexagons is not None:
                     strip[0], strip[1] = self.hexagons.at(coordinates[padded(places)])
                 yield places, strip

@@ -146,8 +146,8 @@ class LatentPosterior:
         )
         support, neighbours = np.asarray(self.support, dtype=float), layout.neighbours or None
         return [
-            Field(support, values, layout.correlation, *shape, neighbours)
-            for values, *shape in zip(self.surfaces, decay, smoothness, strict=True)
+            Field(support, values, layout.correlation, decays, smoothnesses, neighbours)
+            for values, decays, smoothnesses in zip(self.surfaces, decay, smoothness, strict=True)
         ]
 
     def eta(self, locations: Locations, surfaces: Sequence[Floats], draws: Integers) -> Floats:

@@ -131,7 +131,7 @@ def sample_posterior(
     with progress(f"{context.label}: {name}, pilot", sum(PILOT_WINDOWS)) as advance:
         pilot = run_pilot(model, context, name, advance)
     recorders = [Recorder(pilot, context, f"{name}-chain-{n}", wanted) for n in range(chains)]
-    effort = np.ones(pilot.state.theta.shape[:2])
+    effort: Floats = np.ones(pilot.state.theta.shape[:2])
     visits = np.zeros_like(effort)
     for before, length in pairwise([0, *lengths]):
         left = sum(max(WARM_UP + length - recorder.sweeps, 0) for recorder in recorders)

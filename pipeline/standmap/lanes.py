@@ -11,12 +11,14 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 SINGLES = 32
 DOUBLES = 16
+# An intrinsic is defined with a typing context that its callers do not pass.
+intrinsic: Any = extending.intrinsic
 _FLAGS = ("contract", "nsz")
 
 

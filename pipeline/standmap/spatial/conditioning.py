@@ -96,7 +96,7 @@ class Conditioner:
         self.shape = len(fields), len(fields[0].decay)
         support = np.ascontiguousarray(fields[0].support, dtype=float)
         near, far = self.neighbours
-        self._levels = np.zeros(len(support), np.int64)
+        self._levels: Integers = np.zeros(len(support), np.int64)
         if far:
             self._levels = thin_out(support) if levels is None else levels
         self._wanted = np.array([min(near, len(support))] + [far] * self._levels.max())

@@ -86,7 +86,7 @@ class _Check:
             if error <= TOLERANCE or best.near >= self.places or best.near + best.far >= most:
                 return best, error
             options = [_wider(best, 1.4, 1)]
-            if best.far < min(np.sum(self.levels > 0), best.near):
+            if best.far < min(int(np.sum(self.levels > 0)), best.near):
                 options += [_wider(best, 1, 1.5)]
 
     def choose_groups(self, neighbours: Neighbours) -> tuple[list[int], float]:

@@ -14,7 +14,9 @@ from standmap.errors import StandmapError
 from standmap.models.family import FitContext, Locations, Request
 from standmap.models.hurdle.distributions import Distribution, quantiles_numpy
 from standmap.models.hurdle.fit import HurdleFit
+from standmap.models.hurdle.parts import presence_config
 from standmap.models.hurdle.quantile_table import QuantileTable
+from standmap.models.latent import linear
 from standmap.models.model import fit_model
 from standmap.models.parameters import summarize_parameters, unconverged
 from standmap.models.storage import load_model, save_model
@@ -200,3 +202,44 @@ def test_very_informative_amounts_converge(positive, process):
     table = summarize_parameters(fit.parameters())
     assert not unconverged(table).any(), table.to_string()
     assert fit.parameters()["beta[amount:elev]"].mean() == pytest.approx(0.3, abs=0.03)
+
+
+def test_a_stated_presence_prior_is_kept_even_if_it_is_the_usual_value():
+    priors = {"coefficient_sd": 1, "smoothness": (1, 2), "presence": {"coefficient_sd": 2.5}}
+    own = presence_config(configure("gamma", priors=priors)).priors
+    assert (own.coefficient_sd, own.smoothness) == (2.5, (1, 2))
+
+
+def _narrow_niche(positive, **keys):
+    """Amounts of about 100 where the predictor is near 0, and a prediction well outside that."""
+    data, rng = inventory(200, varying=("intercept", "elev")), np.random.default_rng(8)
+    amounts = rng.gamma(2, 50, 200) * (np.abs(data.predictors[:, 0]) < 0.5)
+    config = configure(positive, varying="all", samples=50, **keys)
+    fit = HurdleFit.fit(config, replace(data, response=amounts[:, None]), FitContext(1, draws=100))
+    places = Locations(inventory(20, seed=3).coordinates, np.full((20, 1), 2.0))
+    predictor = fit.predictor(Request(), places)
+    amount, levels = predictor.amount, np.full((3, 20), 0.975)
+    return predictor, amount.summarize_plot(amount.mixture(places), levels)
+
+
+@pytest.mark.parametrize("positive", ["gamma", "gaussian"])
+@pytest.mark.parametrize("correlated", [False, True])
+def test_varying_slopes_do_not_blow_up_the_mean_beyond_the_positive_plots(positive, correlated):
+    predictor, summary = _narrow_niche(positive, correlated=correlated)
+    assert (summary[0] < 0.5 * summary[-1]).all()
+    assert not any("extreme draws" in text for text in predictor.warnings)
+
+
+def test_a_mean_that_rests_on_extreme_draws_gets_a_warning():
+    predictor, _ = _narrow_niche("gamma", priors={"sigma2": {"elev": (200, 2000)}})
+    assert any("extreme draws" in text for text in predictor.warnings)
+
+
+def test_the_coefficients_own_self_check_is_reported(monkeypatch):
+    places = locations_of(inventory(10))
+    predictor, real = fitted("gamma").predictor(Request(), places), linear.checked_conditioner
+    monkeypatch.setattr(
+        linear, "checked_conditioner", lambda *a: real(*a)._replace(warnings=("off",))
+    )
+    predictor.coefficients(places.coordinates)
+    assert "Coefficient surfaces: off" in predictor.warnings

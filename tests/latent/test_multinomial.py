@@ -11,7 +11,7 @@ from standmap.config.families.multinomial import MultinomialConfig
 from standmap.errors import StandmapError
 from standmap.models.checkpoint import Checkpoint
 from standmap.models.family import FitContext, Locations, Request
-from standmap.models.latent import bases, sampler
+from standmap.models.latent import bases, fitting, sampler
 from standmap.models.latent.chain import Chain
 from standmap.models.latent.linear import combine_numpy
 from standmap.models.latent.probabilities import plan_ranking, summarize_classes_numpy
@@ -285,3 +285,16 @@ def test_a_varying_slope_may_have_huge_units(short_warm_up):
     variances = 1e20 * fitted.parameters()["sigma2[aspen:elev]"]
     assert 0.05 < np.quantile(variances, 0.1) < np.quantile(variances, 0.9) < 5
     assert np.isfinite(summarize(fitted, locations_of(data)).values).all()
+
+
+def test_thinned_fields_stay_paired_with_their_parameters(monkeypatch, short_warm_up):
+    seen, data = [], with_classes(inventory(40, varying=BOTH))[0]
+    monkeypatch.setattr(fitting, "fit_criteria", lambda _, eta, shapes: seen.append(eta) or {})
+    posterior = fit(data, FitContext(1, draws=9), process="exact", correlated=True).posterior
+    found = posterior.eta(locations_of(data), posterior.surfaces, np.arange(9))
+    np.testing.assert_allclose(found, seen[0], atol=1e-4)
+
+
+def test_draws_count_towards_the_memory_refusal():
+    with pytest.raises(StandmapError, match=r"maps\.draws"):
+        fit(with_classes(inventory(100))[0], FitContext(draws=10**10))

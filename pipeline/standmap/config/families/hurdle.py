@@ -2,10 +2,25 @@
 
 from typing import Literal, Self
 
-from pydantic import model_validator
+from pydantic import PositiveFloat, model_validator
 
-from standmap.config.families.base import InverseGamma, ProcessConfig, TransformName
+from standmap.config.families.base import (
+    Interval,
+    InverseGamma,
+    ProcessConfig,
+    ProcessPriors,
+    TransformName,
+)
 from standmap.config.families.latent import RegressionPriors
+
+
+class PresencePriors(ProcessPriors):
+    """Priors of presence, on the logit scale. `decay` is by default the amount's."""
+
+    smoothness: Interval | None = None  # type: ignore[assignment]
+    """Uniform bounds of the Matern smoothness. By default the amount's."""
+    coefficient_sd: PositiveFloat | None = None
+    """Normal prior sd of a slope, per sd of its predictor. By default the amount's."""
 
 
 class HurdlePriors(RegressionPriors):
@@ -13,7 +28,7 @@ class HurdlePriors(RegressionPriors):
 
     tau2: InverseGamma | None = None
     """Inverse gamma shape and scale of the nugget, for `positive: gaussian`."""
-    presence: RegressionPriors = RegressionPriors()
+    presence: PresencePriors = PresencePriors()
     """Priors of presence, on the logit scale. `decay`, `smoothness` and `coefficient_sd` default
     to the amount's."""
 

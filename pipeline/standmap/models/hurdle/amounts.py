@@ -29,7 +29,11 @@ class Amount(ABC):
 
     terms: tuple[str, ...]
     self_check: Mapping[str, float]
-    warnings: tuple[str, ...]
+
+    @property
+    @abstractmethod
+    def warnings(self) -> tuple[str, ...]:
+        """The first call of `coefficients` may add to them."""
 
     @abstractmethod
     def mixture(self, locations: Locations) -> Mixture: ...
@@ -56,7 +60,11 @@ class GaussianAmount(Amount):
         self.predictor = fit.predictor(Request(request.level, "plot"), probe)
         self.transform, self.nugget = fit.transforms[0], fit.regression.covariance.nugget[:, 0]
         self.terms = self.predictor.coefficient_terms
-        self.self_check, self.warnings = self.predictor.self_check, self.predictor.warnings
+        self.self_check = self.predictor.self_check
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.predictor.warnings
 
     def mixture(self, locations: Locations) -> Mixture:
         means, variances = self.predictor.mixture(locations)
@@ -94,7 +102,11 @@ class LogLinkAmount(Amount):
         self.shapes, self.probabilities = posterior.drawn("shape")[:, None], request.probabilities
         self.scores = normal_scores(1, self.linear.draws).T
         self.terms = posterior.layout.varying
-        self.self_check, self.warnings = self.linear.self_check, self.linear.warnings
+        self.self_check = self.linear.self_check
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.linear.warnings
 
     @cached_property
     def _table(self) -> QuantileTable:

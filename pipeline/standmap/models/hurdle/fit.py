@@ -9,8 +9,6 @@ import xarray as xr
 from scipy.special import expit
 
 from standmap.arrays import Booleans, Floats, Integers
-from standmap.config.families.base import ProcessConfig
-from standmap.config.families.gaussian import GaussianConfig, GaussianPriors
 from standmap.config.families.hurdle import HurdleConfig
 from standmap.errors import StandmapError, list_some
 from standmap.models.family import (
@@ -24,6 +22,12 @@ from standmap.models.family import (
 from standmap.models.gaussian.fit import GaussianFit
 from standmap.models.hurdle.amounts import Amount, GaussianAmount, LogLinkAmount
 from standmap.models.hurdle.distributions import COUNTS, Distribution, mean_of
+from standmap.models.hurdle.parts import (
+    field_variance,
+    gaussian_config,
+    presence_config,
+    restrain_slopes,
+)
 from standmap.models.hurdle.predictor import HurdlePredictor
 from standmap.models.latent.fitting import fit_latent
 from standmap.models.latent.likelihoods import Categorical
@@ -32,8 +36,6 @@ from standmap.models.latent.posterior import LatentPosterior
 from standmap.models.latent.setup import LOGISTIC_VARIANCE, Scale
 from standmap.models.priors import unused_priors
 from standmap.spatial.field import Field
-
-_LEAST_LOG_VARIANCE = 0.02
 
 
 def _check_response(config: HurdleConfig, data: TrainingData) -> None:
@@ -77,36 +79,13 @@ def _unidentified_terms(positive: TrainingData) -> list[str]:
     return [term for column, term in enumerate(positive.terms) if column not in kept]
 
 
-def _presence_config(config: HurdleConfig) -> HurdleConfig:
-    """With the priors of presence in place of the amount's."""
-    own = config.priors.presence
-    inherited = {
-        key: getattr(config.priors, key)
-        for key in ("decay", "smoothness", "coefficient_sd")
-        if getattr(own, key) == type(own).model_fields[key].default
-    }
-    return config.model_copy(update={"priors": own.model_copy(update=inherited)})
-
-
-def _gaussian_config(config: HurdleConfig) -> GaussianConfig:
-    keys = {key: getattr(config, key) for key in ProcessConfig.model_fields if key != "family"}
-    stated = {key: getattr(config.priors, key, None) for key in GaussianPriors.model_fields}
-    return GaussianConfig(
-        **keys, transform=config.transform or "log", priors=GaussianPriors.model_validate(stated)
-    )
-
-
 def _fit_log_link(
     config: HurdleConfig, positive: TrainingData, context: FitContext
 ) -> tuple[LatentPosterior, list[str]]:
-    distribution, amounts = Distribution(config.positive), positive.response[:, 0]
+    amounts = positive.response[:, 0]
     amounts = amounts.round() if config.positive in COUNTS else amounts
-    likelihood = distribution.likelihood(amounts)
-    # As in the Gaussian family, a field is expected to explain half of what the predictors leave.
-    logs = np.log(amounts - distribution.shift / 2)
-    design = np.column_stack([np.ones(len(logs)), positive.predictors - positive.predictors[0]])
-    left = logs - design @ np.linalg.lstsq(design, logs)[0]
-    scale = Scale(likelihood.start()[0][0], max(left.var() / 2, _LEAST_LOG_VARIANCE))
+    likelihood = Distribution(config.positive).likelihood(amounts)
+    scale = Scale(likelihood.start()[0][0], field_variance(config, positive))
     return fit_latent(config, positive, context, likelihood, ["amount"], "amount", scale)
 
 
@@ -141,13 +120,14 @@ class HurdleFit(BayesianFit):
         )
 
         amount: LatentPosterior | GaussianFit
+        restrained = restrain_slopes(config, data, positive)
         if config.positive == "gaussian":
-            amount = GaussianFit.fit(_gaussian_config(config), positive, context)
+            amount = GaussianFit.fit(gaussian_config(restrained), positive, context)
             amount_notes, warnings = list(amount.notes), list(amount.warnings)
         else:
-            amount, amount_notes = _fit_log_link(config, positive, context)
+            amount, amount_notes = _fit_log_link(restrained, positive, context)
             warnings = list(unused_priors(config, positive.varying))
-        own = _presence_config(config)
+        own = presence_config(config)
         likelihood = Categorical(present[None].astype(float))
         presence, notes = fit_latent(
             own, data, context, likelihood, ["presence"], "presence", Scale()
@@ -199,7 +179,7 @@ class HurdleFit(BayesianFit):
                     if "[amount" in str(name)
                 }
             )
-            amount = GaussianFit.from_groups(_gaussian_config(config), own)
+            amount = GaussianFit.from_groups(gaussian_config(config), own)
         return cls(
             str(saved.attrs["response"]),
             str(saved.attrs["positive"]),
@@ -233,7 +213,7 @@ class HurdleFit(BayesianFit):
         presence = LinearPredictor(
             self.presence, probe, LOGISTIC_VARIANCE * (request.target == "plot")
         )
-        return HurdlePredictor(presence, amount, self.used, request)
+        return HurdlePredictor(presence, amount, self.used, request, probe)
 
     def _for_amount(self, locations: Locations) -> Locations:
         return Locations(locations.coordinates, locations.predictors[:, self.used])

@@ -13,13 +13,19 @@ from standmap.models.hurdle.amounts import Amount, Mixture
 from standmap.models.latent.linear import LinearPredictor, normal_scores
 
 _BATCH = 1024
+_PROBES = 256
 
 
 class HurdlePredictor(Predictor):
     extras = ("presence",)
 
     def __init__(
-        self, presence: LinearPredictor, amount: Amount, used: Integers, request: Request
+        self,
+        presence: LinearPredictor,
+        amount: Amount,
+        used: Integers,
+        request: Request,
+        probe: Locations,
     ) -> None:
         """`used` has the predictors' columns that the amount depends on."""
         self.used = used
@@ -33,7 +39,30 @@ class HurdlePredictor(Predictor):
         self.self_check = {
             key: max(c.get(key, 0) for c in checks) for key in {**checks[0], **checks[1]}
         }
-        self.warnings = tuple(dict.fromkeys(presence.warnings + amount.warnings))
+        self.warnings = self._check_tail(
+            probe.take(slice(0, None, len(probe.coordinates) // _PROBES + 1))
+        )
+        self._gather_warnings()
+
+    def _check_tail(self, probe: Locations) -> tuple[str, ...]:
+        """An amount's mean lies above its own 97.5% point only if a few wild draws carry it."""
+        count = len(probe.coordinates)
+        if not count:
+            return ()
+        summary = self.amount.summarize_plot(self._mixture(probe), np.full((3, count), 0.975))
+        # Just above 1, the mean of a count may pass a whole-number quantile harmlessly.
+        wild = np.sum(~(summary[0] <= summary[-1]) & (summary[-1] > 0) & (summary[1] > summary[0]))
+        if not wild:
+            return ()
+        return (
+            f"At {wild} of {count} places checked, the mean amount lies above its own 97.5% point, "
+            "so means and totals there rest on a few extreme draws. Use the median, let fewer "
+            "slopes vary, or use positive: gaussian with transform: sqrt.",
+        )
+
+    def _gather_warnings(self) -> None:
+        found = self.warnings + self.presence.warnings + self.amount.warnings
+        self.warnings = tuple(dict.fromkeys(found))
 
     def summarize(self, locations: Locations) -> Summary:
         count = len(locations.coordinates)
@@ -83,4 +112,6 @@ class HurdlePredictor(Predictor):
 
     def coefficients(self, coordinates: Floats) -> Floats:
         presence = self.presence.coefficients(coordinates, self.request.probabilities)
-        return np.concatenate([presence, self.amount.coefficients(coordinates)], axis=1)
+        amount = self.amount.coefficients(coordinates)
+        self._gather_warnings()
+        return np.concatenate([presence, amount], axis=1)

@@ -63,16 +63,21 @@ class Basis(ABC):
         self.support, self.correlation, self.clusters = support, correlation, clusters
         self.size, self.plots = len(support), len(clusters.labels)
 
-    def factorise(self, shapes: Sequence[tuple[float, float]], context: FitContext) -> None:
-        """Fill a slot for each (decay, smoothness). Only positive definite ones are `usable`."""
+    def factorise(
+        self, shapes: Sequence[tuple[float, float]], context: FitContext, reserved: float = 0
+    ) -> None:
+        """Fill a slot for each (decay, smoothness). Only positive definite ones are `usable`.
+
+        `reserved` is the bytes that the rest of the fit will need.
+        """
         clusters = len(self.clusters.sizes)
         rank = min(clusters, self.size)
-        needed = 4 * len(shapes) * self.size * (rank + self._row_length())
+        needed = reserved + 4 * len(shapes) * self.size * (rank + self._row_length())
         if needed > 0.8 * psutil.virtual_memory().total:
             raise StandmapError(
-                f"The factors of this process at {len(shapes)} decays would need about "
+                f"This process's draws, and its factors at {len(shapes)} decays, would need about "
                 f"{needed / 1e9:,.0f} GB of memory. Use process: nngp or fewer knots, narrow "
-                "priors.decay, or fix the smoothness."
+                "priors.decay, fix the smoothness, or lower maps.draws."
             )
         self.factors = blank_factors(len(shapes), self.size, rank, clusters)
         self.log_determinants = np.zeros(len(shapes))

@@ -164,7 +164,11 @@ class LinearPredictor:
     @cached_property
     def _strict(self) -> "LinearPredictor":
         """Coefficients have no noise to hide errors in."""
-        return LinearPredictor(*self._without_noise) if self._without_noise else self
+        if self._without_noise is None:
+            return self
+        strict = LinearPredictor(*self._without_noise)
+        self.warnings += tuple(f"Coefficient surfaces: {text}" for text in strict.warnings)
+        return strict
 
     def coefficients(self, coordinates: Floats, probabilities: tuple[float, ...]) -> Floats:
         """Summaries of the varying coefficients: (STATISTICS, equations x terms, places)."""

@@ -69,7 +69,9 @@ def set_up(
     basis, notes = _basis(config, data, likelihood, large) if data.varying else (None, [])
     priors = _priors(config, data, basis, scale, ((design @ embedding) ** 2).mean(axis=0))
     if basis is not None:
-        basis.factorise(priors.slots[:, :2].tolist(), context)
+        # Chains hold up to twice the draws in float32, and collecting them makes two more copies.
+        per_draw = likelihood.equations * (len(data.varying) * basis.size + basis.plots)
+        basis.factorise(priors.slots[:, :2].tolist(), context, 16 * context.draws * per_draw)
     return Setup(LatentModel(design.T, embedding, likelihood, priors, basis), centre, spread, notes)
 
 

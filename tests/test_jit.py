@@ -1,0 +1,24 @@
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import standmap.jit
+
+
+def test_a_cached_kernel_is_compiled_again_when_one_it_calls_changes(tmp_path):
+    package = tmp_path / "standmap"
+    package.mkdir()
+    (package / "__init__.py").touch()
+    shutil.copy(Path(standmap.jit.__file__), package)
+    header = "from standmap.jit import kernel\n"
+    outer = "from standmap.inner import inner\n@kernel\ndef outer():\n    return inner()\n"
+    (package / "outer.py").write_text(header + outer)
+    script = "from standmap.outer import outer; print(outer(), len(outer.stats.cache_hits))"
+
+    def run(value):
+        (package / "inner.py").write_text(f"{header}@kernel\ndef inner():\n    return {value}\n")
+        command = [sys.executable, "-B", "-c", f"import sys; sys.path.insert(0, '.'); {script}"]
+        return subprocess.check_output(command, cwd=tmp_path, text=True).split()
+
+    assert [run(1), run(1), run(2)] == [["1", "0"], ["1", "1"], ["2", "0"]]

@@ -11,11 +11,11 @@ from standmap.spatial.blocks import Neighbours, thin_out
 from standmap.spatial.conditioning import Conditioner, Moments, condition_exactly, group_draws
 from standmap.spatial.field import Field
 
-# Maps promise 0.02 predictive sd at every pixel. At a sample of them, the error from neighbours
-# and the error from groups are each held to about a third of that.
+# Maps promise 0.02 predictive sd at every pixel, and the worst pixel errs two or three times as
+# much as the worst of a sample. So the sample's errors are held well below the promise.
 PROMISE = 0.02
-TOLERANCE = 0.007
-_PROBES, _GROUP_PROBES = 384, 128
+TOLERANCE, _GROUP_TOLERANCE = 0.007, 0.004
+_PROBES = 384
 _MOST_NEIGHBOURS = 400
 _LARGEST_DENSE = 2_500
 _WIDE = Neighbours(128, 40)
@@ -92,9 +92,6 @@ class _Check:
     def choose_groups(self, neighbours: Neighbours) -> tuple[list[int], float]:
         """Double the groups of the field that errs most, until the error is in tolerance."""
         draws = _spread(self.total, self.affordable_draws)
-        # This error changes smoothly from place to place, so fewer probes find its worst.
-        step = max(len(self.rows) // _GROUP_PROBES, 1)
-        self.rows, self.probe = self.rows[::step], self.probe[::step]
         ungrouped = self.moments([field.take(draws) for field in self.fields], neighbours)
         groups = [min(4, self.total)] * len(self.fields)
         fast = self.moments(
@@ -109,7 +106,7 @@ class _Check:
             return self.error(draws, mixed, ungrouped)
 
         blames = [blame(index) for index in range(len(groups))]
-        while (error := self.error(draws, fast, ungrouped)) > TOLERANCE and max(blames) >= 0:
+        while (error := self.error(draws, fast, ungrouped)) > _GROUP_TOLERANCE and max(blames) >= 0:
             index = int(np.argmax(blames))
             groups[index] = min(2 * groups[index], self.total)
             finer = group_draws(self.fields[index], groups[index]).take(draws)

@@ -116,7 +116,7 @@ class Simulator:
             if checked.warnings:
                 self.warnings = [
                     f"Joint draws differ from exact ones by about {checked.figures['error']:.2f} "
-                    "sd. A rougher correlation, such as exponential, avoids this."
+                    "sd. This happens with smooth correlations, and far from the plots."
                 ]
 
     def prepare(self, draws: Integers) -> Batch:

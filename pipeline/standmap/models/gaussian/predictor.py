@@ -57,6 +57,21 @@ class Regression:
         return Surfaces(trend[..., None], loadings[..., None], none, none, plain)
 
 
+def _stressed(x: Floats, z: Floats) -> tuple[Floats, Floats, Floats]:
+    """Give about half the probes the predictors of those whose varying terms are most extreme.
+
+    A slope's error grows with its predictor, and a plain sample would seldom meet such a pixel
+    just where the slope is conditioned worst. These probes are the worst case already, so they
+    need no margin for it, and their errors get half weight.
+    """
+    if not len(z) or not np.ptp(z, axis=0).any():
+        return x, z, np.ones(len(z))
+    rng, extremes = np.random.default_rng(0), np.abs(z).argmax(axis=0)[np.ptp(z, axis=0) > 0]
+    stressed = rng.random(len(z)) < 0.5
+    rows = np.where(stressed, rng.choice(extremes, len(z)), np.arange(len(z)))
+    return x[rows], z[rows], np.where(stressed, 0.5, 1)
+
+
 def _check(
     surfaces: Surfaces,
     fields: Sequence[Field],
@@ -64,8 +79,10 @@ def _check(
     design: tuple[Floats, Floats],
     request: Request,
 ) -> Checked:
+    x, z, weights = _stressed(*design)
+
     def summaries(draws: Integers, rows: Integers, moments: Moments) -> Floats:
-        mixtures = surfaces.mixture(design[0][rows], design[1][rows], moments, draws)
+        mixtures = surfaces.mixture(x[rows], z[rows], moments, draws)
         parts = zip(*mixtures, surfaces.transforms, strict=True)
         return np.array([summarize_mixture(*part, request.probabilities) for part in parts])
 
@@ -73,7 +90,9 @@ def _check(
         expected = summaries(draws, rows, exact)
         # A square root that is surely negative has no spread to measure against.
         sd = np.maximum(expected[:, 1], 0.01 * np.nanmedian(expected[:, 1], axis=1, keepdims=True))
-        errors = np.abs(summaries(draws, rows, fast) - expected) / (sd[:, None] + 1e-30)
+        errors = (
+            np.abs(summaries(draws, rows, fast) - expected) * weights[rows] / (sd[:, None] + 1e-30)
+        )
         # Far outside the plots' range, a log model's moments rest on one draw, or overflow.
         wild = np.array([t.is_log for t in surfaces.transforms])[:, None] & ~(
             sd < 30 * expected[:, 4] - 30 * expected[:, 3]

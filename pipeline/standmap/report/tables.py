@@ -86,7 +86,11 @@ def score_tables(site: SiteRun, group: Group) -> list[Table]:
 
 
 def _criterion(value: Any) -> str:
-    return BLANK if value is None else " / ".join(number(each, 4) for each in np.ravel(value))
+    """One number for each response, or just one where the criterion is joint over them."""
+    if value is None:
+        return BLANK
+    values = np.ravel(value)
+    return " / ".join(number(each, 4) for each in (values if np.ptp(values) else values[:1]))
 
 
 def _style(group: Group, row: dict[str, Any]) -> str:

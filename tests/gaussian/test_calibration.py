@@ -101,10 +101,10 @@ def test_the_sampler_is_calibrated(model, replicates):
     assert_calibrated(ranks)
 
 
-def collapsed(data, process=ExactLikelihood, *more):
+def collapsed(data, process=ExactLikelihood, *more, **keys):
     layout = Layout.of(data, False)
     observations = Observations.of(layout, data, data.response)
-    prior = build_prior(configured(data), layout, observations)
+    prior = build_prior(configured(data, **keys), layout, observations)
     return Collapsed(process(observations, "exponential", *more), prior, Checkpoint(None))
 
 
@@ -149,15 +149,20 @@ def test_the_quartic_has_the_moments_of_a_brute_force_grid():
 
 @pytest.mark.slow
 def test_the_quartic_is_calibrated():
+    """Whether it is refused depends on the data alone, so the rest must still be calibrated."""
     ranks, rng = defaultdict(list), np.random.default_rng(0)
+    priors = {"decay": (0.01, 0.1), "sigma2": (10, 9), "tau2": (10, 9)}
     for seed in range(80):
-        decay, (sigma2, tau2) = rng.uniform(0.02, 0.06), 9 / rng.gamma(10, size=2)
-        data = large_site(10_000, decay, sigma2, tau2, seed)
-        priors = {"decay": (0.02, 0.06), "sigma2": (10, 9), "tau2": (10, 9)}
-        fit = GaussianFit.fit(configured(data, priors=priors), data, FitContext(seed, draws=10))
-        known = {"decay[intercept]": decay, "sigma2[intercept]": sigma2, "tau2": tau2}
-        for name, truth in (known | {"beta[intercept]": 1, "beta[x1]": 2}).items():
-            if "quartic" in fit.notes[-1]:
-                ranks[name].append(rank_of(truth, fit.parameters()[name], rng))
-    assert len(ranks["tau2"]) >= 50
+        decay, (sigma2, tau2) = rng.uniform(*priors["decay"]), 9 / rng.gamma(10, size=2)
+        data, context = large_site(15_000, decay, sigma2, tau2, seed), FitContext(seed)
+        posterior = collapsed(data, NeighbourLikelihood, 15, priors=priors)
+        start = laplace.approximate(posterior.log_density, np.zeros(2), context)
+        draws = sample_by_surrogate(posterior, start, (2, 200), context)
+        if draws is not None:
+            drawn = posterior.prior.decode(draws.points).covariance.scaled(draws.variance)
+            beta = posterior.likelihood.data.beta(draws.basis_beta).T
+            found = drawn.decay, drawn.mixing**2, drawn.nugget, *beta
+            for index, pair in enumerate(zip((decay, sigma2, tau2, 1, 2), found, strict=True)):
+                ranks[index].append(rank_of(*pair, rng))
+    assert len(ranks[0]) >= 50
     assert_calibrated(ranks)

@@ -3,12 +3,12 @@
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 from affine import Affine
 from pyproj import CRS
 
+from standmap.config.families.gaussian import GaussianConfig
 from standmap.grid import Grid
 from standmap.mapping.readers import ArrayReader
 from standmap.models.family import Locations, Predictor, Summary
@@ -57,7 +57,7 @@ class StubModel:
     layers: tuple = ("elev",)
     pause: float = 0.0
     arrivals: Path | None = None  # a line is added here whenever the model is unpickled
-    config: object = field(default_factory=lambda: SimpleNamespace(units="Mg/ha"))
+    config: object = field(default_factory=lambda: GaussianConfig(response="agb", units="Mg/ha"))
 
     def __setstate__(self, state):
         self.__dict__.update(state)

@@ -10,11 +10,21 @@ from pyproj import CRS
 from standmap.arrays import Floats, Integers
 
 Window = tuple[slice, slice]  # rows and columns
+HECTARE = 10_000.0  # square metres
 
 
 def metres_per_unit(crs: CRS | None) -> float:
     """The length of one unit of a projected CRS. No CRS means local metres."""
     return 1.0 if crs is None else float(crs.axis_info[0].unit_conversion_factor)
+
+
+def crs_name(crs: CRS | None) -> str:
+    """For messages. A CRS defined by its parameters alone goes by its projection."""
+    if crs is None:
+        return "local metres"
+    if crs.name.lower() in ("unknown", "unnamed") and crs.coordinate_operation:
+        return f"a custom {crs.coordinate_operation.method_name} projection"
+    return crs.name
 
 
 @dataclass(frozen=True)

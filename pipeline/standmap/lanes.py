@@ -170,6 +170,24 @@ def any_below(_: Any, a: Any, b: Any) -> Any:
     return _signature(_emit_any_below, a, b, result=types.boolean)
 
 
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """The sum of a vector's lanes, added in halves."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value, half = arguments[0], vector.width // 2
+        while half:
+            picks = ir.VectorType(ir.IntType(32), half)
+            low, high = (
+                builder.shuffle_vector(value, value, picks(list(range(start, start + half))))
+                for start in (0, half)
+            )
+            value, half = builder.fadd(low, high), half // 2
+        return builder.extract_element(value, ir.IntType(32)(0))
+
+    return vector.dtype(vector), generate
+
+
 def _define_operator(instruction: str, *operators: Any) -> None:
     operation = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=_FLAGS))
 

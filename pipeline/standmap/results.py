@@ -1,6 +1,7 @@
 """Where everything is in a results folder, and the record that each job leaves there."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,14 @@ class Record:
     fingerprint: str = ""
 
 
+def by_reason(left_out: Mapping[str, str]) -> dict[str, list[str]]:
+    """The ids of plots that were left out, under each reason."""
+    grouped: dict[str, list[str]] = {}
+    for plot, reason in left_out.items():
+        grouped.setdefault(reason, []).append(plot)
+    return grouped
+
+
 def _jsonable(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else str(value)
 
@@ -33,6 +42,14 @@ def write_json(content: Any, path: Path) -> None:
     """Write atomically. NumPy values become numbers and lists; paths become text."""
     with atomic_path(path) as partial:
         partial.write_text(json.dumps(content, default=_jsonable), encoding="utf-8")
+
+
+def read_json(path: Path) -> Any:
+    """None if the file is missing, or was cut short."""
+    try:
+        return json.loads(path.read_text(encoding="utf-8"))
+    except (FileNotFoundError, NotADirectoryError, ValueError):
+        return None
 
 
 @dataclass(frozen=True)
@@ -98,8 +115,8 @@ class Results:
     def read(self, stage: str, name: str = "") -> Record | None:
         """A job's record, or None if it has not finished."""
         try:
-            return Record(**json.loads(self.record(stage, name).read_text(encoding="utf-8")))
-        except (FileNotFoundError, ValueError, TypeError):
+            return Record(**read_json(self.record(stage, name)))
+        except TypeError:
             return None
 
     def write(self, record: Record, stage: str, name: str = "") -> None:

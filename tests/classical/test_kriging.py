@@ -14,8 +14,7 @@ from classical_cases import (
     summarize,
 )
 from standmap.errors import StandmapError
-from standmap.models.classical.estimated import with_intercept
-from standmap.models.family import Request
+from standmap.models.family import Request, with_intercept
 from standmap.models.kriging import lognormal, whole
 from standmap.models.kriging.correlogram import Lags
 from standmap.models.kriging.covariance import Covariance

@@ -12,8 +12,7 @@ from classical_cases import (
     summarize,
 )
 from standmap.errors import StandmapError
-from standmap.models.classical.estimated import with_intercept
-from standmap.models.family import Request
+from standmap.models.family import Request, with_intercept
 from standmap.models.lattice.estimation import moment_errors, moment_estimates
 from standmap.models.lattice.schemes import DIRECTIONAL, Scheme, Structure
 

@@ -9,7 +9,7 @@ from affine import Affine
 from pyproj import CRS
 
 from standmap.errors import StandmapError, list_some
-from standmap.grid import Grid
+from standmap.grid import Grid, crs_name
 from standmap.inventory.crs import horizontal
 
 _CHUNK = 512
@@ -61,7 +61,7 @@ def _north_up(array: xr.DataArray, name: str, crs: CRS | None) -> xr.DataArray:
             if stated is not None and (crs is None or not stated.equals(crs, True)):
                 raise StandmapError(
                     f"'{name}' is in {stated.name}, but the model is in "
-                    f"{crs.name if crs else 'local metres'}. Reproject it, or give its file with "
+                    f"{crs_name(crs)}. Reproject it, or give its file with "
                     "a `grid`, and standmap will."
                 )
     attributes = array.attrs

@@ -21,7 +21,7 @@ from standmap.covariates.catalogue import open_source
 from standmap.covariates.extent import boundary_repairs, build_grid, mapped_cells
 from standmap.covariates.source import Source
 from standmap.errors import StandmapError
-from standmap.grid import Grid
+from standmap.grid import Grid, crs_name
 from standmap.inventory.crs import parse_crs
 from standmap.inventory.footprints import Footprints
 
@@ -78,7 +78,7 @@ def grid_from_keys(
     assert config is not None
     if config.crs is not None and parse_crs(config.crs) != crs:
         raise StandmapError(
-            f"The model maps in its own CRS, {crs.name if crs else 'local metres'}. Remove `crs` "
+            f"The model maps in its own CRS, {crs_name(crs)}. Remove `crs` "
             "from `grid`, or fit it to plots in the CRS that you want."
         )
     if config.like is None and config.bounds is None and config.boundary is None:

@@ -9,13 +9,12 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from standmap.arrays import Floats, Integers
-from standmap.config.validation import LEAVE_ONE_OUT, ValidationConfig
+from standmap.config.validation import DEFAULT_FOLDS, LEAVE_ONE_OUT, ValidationConfig
 from standmap.errors import StandmapError, list_some
 from standmap.models.columns import Reading, as_labels, sorted_labels
 from standmap.models.family import FitContext
 from standmap.sample import Sample
 
-DEFAULT_FOLDS = 10
 _SAME_PLACE_METRES = 1.0
 _NEIGHBOURS = 12
 _MOST_VISITS = 30

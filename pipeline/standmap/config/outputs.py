@@ -4,6 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
+from standmap import limits
 from standmap.config.base import Section
 
 
@@ -16,7 +17,7 @@ class MapsConfig(Section):
     """The probability inside each interval."""
     target: Literal["plot", "mean"] = "plot"
     """Describe a new plot at each place, nugget included, or the expected value there."""
-    draws: int = Field(500, ge=10, le=10_000)
+    draws: int = Field(500, ge=10, le=limits.DRAWS)
     """The posterior draws behind each prediction."""
     chunk: int = Field(512, ge=1)
     """The side of a Dask chunk in cells. It changes memory use, never the result."""

@@ -1,6 +1,6 @@
 """A whole site. `load` reads one, and applies the rules that span its sections."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo
@@ -71,3 +71,8 @@ class Site(Section):
     """Write `report.html`."""
     dask: DaskConfig | None = None
     """A Dask cluster to map on. By default, threads on this machine."""
+
+    def pca_of(self, keys: Iterable[str] | None = None) -> dict[str, float]:
+        """The variance share or component count of each covariate that asks for components."""
+        wanted = self.covariates if keys is None else keys
+        return {key: pca for key in wanted if (pca := self.covariates[key].pca) is not None}

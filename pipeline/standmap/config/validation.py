@@ -7,6 +7,7 @@ from pydantic import PositiveFloat, field_validator, model_validator
 from standmap.config.base import Section
 
 LEAVE_ONE_OUT = "loo"
+DEFAULT_FOLDS = 10
 
 
 class ValidationConfig(Section):

@@ -10,7 +10,7 @@ from standmap.config.lidar import LidarConfig
 from standmap.config.rasters import CanopyConfig
 from standmap.covariates.heights import HeightSource
 from standmap.covariates.lidar.metrics import metric_count, summarize
-from standmap.covariates.lidar.points import TICKS_PER_METRE
+from standmap.covariates.lidar.points import TALLEST, TICKS_PER_METRE
 from standmap.covariates.pixels.kernels import NUDGE
 from standmap.covariates.pixels.placement import Placement
 from standmap.covariates.pixels.plots import batches, in_pixels
@@ -27,8 +27,6 @@ from standmap.grid import Grid, Window, metres_per_unit
 from standmap.inventory.footprints import Footprints
 from standmap.sample import Layer
 
-# No tree is taller, in metres.
-_TALLEST = 120.0
 _FEWEST_PIXELS_PER_CELL = 2
 _SHARED_KEYS = {"percentiles", "cover_height", "height_cut"}
 
@@ -74,7 +72,7 @@ class CanopySource(HeightSource):
                 "any points, or add a `grid` to use its cells."
             )
         means = values[-3][~np.isnan(values[-3])]
-        if means.size and np.median(means) > _TALLEST:
+        if means.size and np.median(means) > TALLEST:
             raise StandmapError(
                 f"{self._subject}: {self.surface.name} is typically {np.median(means):.0f} m high "
                 "at the plots, so it holds elevations or is not in metres. Subtract the ground, "

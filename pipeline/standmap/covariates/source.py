@@ -42,3 +42,11 @@ class Source(ABC):
     @abstractmethod
     def on_grid(self, grid: Grid, chunk: int) -> xr.Dataset:
         """A lazy float32 variable per layer over (y, x), NaN for nodata, alike for any `chunk`."""
+
+    @property
+    def _subject(self) -> str:
+        return f"covariates.{self.key}"
+
+    def _note(self, text: str) -> None:
+        if (note := f"{self._subject}: {text}") not in self.notes:
+            self.notes.append(note)

@@ -16,7 +16,7 @@ from standmap.covariates.pixels.resample import Resampled
 from standmap.covariates.pixels.surface import Surface
 from standmap.covariates.source import Source
 from standmap.errors import StandmapError, list_some
-from standmap.grid import Grid
+from standmap.grid import Grid, crs_name
 from standmap.inventory.footprints import Footprints
 
 
@@ -44,7 +44,7 @@ class SurfaceSource(Source):
             crs = self.surface.lattice.crs
             self._note(
                 f"No plot has a value. {self.surface.name} spans x {west:.7g} to {east:.7g} and "
-                f"y {south:.7g} to {north:.7g} in {crs.name if crs else 'local metres'}. "
+                f"y {south:.7g} to {north:.7g} in {crs_name(crs)}. "
                 "Check its CRS and nodata, and the plots' CRS."
             )
         return pd.DataFrame(values.T, index=footprints.centres.index, columns=names)
@@ -79,15 +79,6 @@ class SurfaceSource(Source):
 
     def _names(self, features: Sequence[str]) -> list[str]:
         return [self.key] if len(features) == 1 else [f"{self.key}_{name}" for name in features]
-
-    @property
-    def _subject(self) -> str:
-        return f"covariates.{self.key}"
-
-    def _note(self, text: str) -> None:
-        note = f"{self._subject}: {text}"
-        if note not in self.notes:
-            self.notes.append(note)
 
     def _noting_resampling(self, combined: Combined) -> Surface:
         if combined.resampled:

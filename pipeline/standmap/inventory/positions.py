@@ -10,6 +10,7 @@ from pyproj import CRS
 from standmap.arrays import Booleans, Floats
 from standmap.config.inventory import PointsConfig
 from standmap.errors import StandmapError, list_some
+from standmap.grid import crs_name
 from standmap.inventory.crs import horizontal, parse_crs, transform
 from standmap.inventory.table import Table
 
@@ -96,7 +97,7 @@ def check_places(table: Table, places: Floats, crs: CRS | None) -> None:
     if _look_like_degrees(places, crs):
         raise StandmapError(
             f"{table.source}: coordinates such as {example} look like degrees, but the CRS is "
-            f"{crs.name if crs else 'local metres'}. For GPS degrees write `crs: EPSG:4326`."
+            f"{crs_name(crs)}. For GPS degrees write `crs: EPSG:4326`."
         )
     if crs is not None and _look_swapped(places, crs):
         raise StandmapError(

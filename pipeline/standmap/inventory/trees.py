@@ -11,6 +11,7 @@ from standmap.arrays import Floats, Integers
 from standmap.config.conditions import columns_of, parse_condition
 from standmap.config.inventory import Total, TreesConfig, column_list
 from standmap.errors import StandmapError, list_some
+from standmap.grid import HECTARE
 from standmap.inventory.ids import read_ids, require_ids
 from standmap.inventory.rows import Wanted
 from standmap.inventory.selection import select_rows
@@ -21,7 +22,6 @@ from standmap.text import folded
 NO_TREES = "none"
 NO_TAXON = "unknown"
 
-_HECTARE = 10_000.0
 _ACRE = 4046.8564224
 _METRES = {"cm": 0.01, "mm": 0.001, "m": 1.0, "in": 0.0254}
 _THICKEST_TREE_METRES = 15
@@ -162,9 +162,9 @@ def _trees_per_hectare(trees: Table, config: TreesConfig) -> Floats:
     if config.expansion is not None:
         given = config.expansion
         factors = _amounts(trees, given) if isinstance(given, str) else np.full(len(trees), given)
-        return factors * (_HECTARE / _ACRE if config.per == "acre" else 1)
+        return factors * (HECTARE / _ACRE if config.per == "acre" else 1)
     nested = sorted(config.subplots, key=lambda subplot: subplot.min_diameter)
-    densities = _HECTARE / np.array([s.area or np.pi * np.square(s.radius or 0) for s in nested])
+    densities = HECTARE / np.array([s.area or np.pi * np.square(s.radius or 0) for s in nested])
     if not config.diameter or len(nested) == 1:
         return np.full(len(trees), densities[0])
     diameters = _amounts(trees, config.diameter)

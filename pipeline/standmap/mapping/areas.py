@@ -21,7 +21,7 @@ from scipy import sparse
 
 from standmap.arrays import Floats, Integers
 from standmap.errors import list_some
-from standmap.grid import Grid, metres_per_unit
+from standmap.grid import HECTARE, Grid, metres_per_unit
 from standmap.mapping import ground
 from standmap.mapping.direct import direct_estimates, plot_responses
 from standmap.mapping.joint import JointDraws, LayerReader, MaskReader, Tile
@@ -63,7 +63,7 @@ def area_totals(
     """
     joint = JointDraws(model, grid, read_layers, read_mapped, seed)
     shapes, ids = polygons.geometry.to_numpy(), polygons.index.astype(str).tolist()
-    cell_size = grid.resolution**2 / ground.HECTARE
+    cell_size = grid.resolution**2 / HECTARE
     plot_size = plot_hectares or np.clip(cell_size, *USUAL_PLOT_HECTARES)
     values, sizes = plot_responses(model, sample)
     adder = _Adder(model, grid, joint, shapes, request)

@@ -10,9 +10,7 @@ from pyproj import CRS, Transformer
 from scipy import sparse
 
 from standmap.arrays import Floats, Integers
-from standmap.grid import Grid, metres_per_unit
-
-HECTARE = 10_000.0
+from standmap.grid import HECTARE, Grid, metres_per_unit
 
 
 def _longitude_latitude(crs: CRS, x: Floats, y: Floats) -> tuple[Floats, Floats]:

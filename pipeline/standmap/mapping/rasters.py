@@ -78,8 +78,7 @@ def map_rasters(
 def output_units(model: Model, output: str) -> str:
     if model.kind != "continuous":
         return "probability" if model.kind == "classes" else "proportion"
-    units = model.config.units
-    return units.get(output, "") if isinstance(units, dict) else units
+    return model.config.units_of(output)
 
 
 def _subject(model: Model, output: str, request: Request) -> str:

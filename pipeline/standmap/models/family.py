@@ -22,6 +22,11 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
+def with_intercept(predictors: Floats) -> Floats:
+    """(places, 1 + terms), with ones first."""
+    return np.column_stack([np.ones(len(predictors)), predictors])
+
+
 class Locations(NamedTuple):
     """Places to predict at, with no missing value."""
 

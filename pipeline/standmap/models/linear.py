@@ -18,11 +18,18 @@ from standmap.models.classical.estimated import (
     threshold_estimate,
     transformed_response,
     with_error,
-    with_intercept,
 )
 from standmap.models.classical.least_squares import LeastSquares, Prediction, leave_each_out
-from standmap.models.classical.predictive import LinearPredictor, Predictive
-from standmap.models.family import Estimate, FitContext, Locations, Request, Summary, TrainingData
+from standmap.models.classical.predictive import ClassicalPredictor, Predictive
+from standmap.models.family import (
+    Estimate,
+    FitContext,
+    Locations,
+    Request,
+    Summary,
+    TrainingData,
+    with_intercept,
+)
 from standmap.models.transforms import Transform
 
 
@@ -66,7 +73,7 @@ class LinearFit(EstimatedFit):
         if config.selection == "backward":
             gone = [f"{data.terms[column - 1]} (p = {p:.2g})" for column, p in dropped.items()]
             fit.notes = (f"Backward elimination dropped {', '.join(gone) or 'no predictor'}.",)
-        ends = fit._predictor(Request()).describe(fit._left_out()).values[3:, 0]
+        ends = fit.predictor(Request()).describe(fit._left_out()).values[3:, 0]
         cure = "Try a transform, or bootstrap: semiparametric."
         fit.warnings = transform.warnings + coverage_warnings(data.response[:, 0], ends, cure)
         return fit
@@ -75,10 +82,7 @@ class LinearFit(EstimatedFit):
     def _regression(self) -> LeastSquares:
         return LeastSquares.solve(self.design[:, self.kept], self.values)
 
-    def predictor(self, request: Request, probe: Locations) -> "RegressionPredictor":
-        return self._predictor(request)
-
-    def _predictor(self, request: Request) -> "RegressionPredictor":
+    def predictor(self, request: Request, probe: Locations | None = None) -> "RegressionPredictor":
         regression = self._regression
         transform = Transform(self.config.transform, self.threshold)
         predictive = Predictive(
@@ -90,7 +94,7 @@ class LinearFit(EstimatedFit):
         """Exact. There is none after elimination, which might choose otherwise without a plot."""
         if self.config.selection == "backward":
             return None
-        predictor = self._predictor(request)
+        predictor = self.predictor(request)
         predictor.predictive = replace(predictor.predictive, degrees=self._regression.degrees - 1)
         return predictor.summary_and_draws(self._left_out())
 
@@ -125,7 +129,7 @@ class LinearFit(EstimatedFit):
 
 
 @dataclass
-class RegressionPredictor(LinearPredictor):
+class RegressionPredictor(ClassicalPredictor):
     regression: LeastSquares
     kept: Integers
     predictive: Predictive

@@ -13,7 +13,7 @@ from standmap import lanes
 from standmap.arrays import Floats
 from standmap.jit import kernel
 from standmap.lanes import SINGLES, if_below, load, maximum, minimum, store
-from standmap.models.transforms import Transform
+from standmap.models.transforms import Transform, back_transformed_moments
 
 NONE, SQRT, LOG = range(3)
 _ROOT_TWO_PI = float(np.sqrt(2 * np.pi))
@@ -73,23 +73,6 @@ def summarize_mixture(
         out,
     )
     return finish(out, transform, centre, unit)
-
-
-def back_transformed_moments(
-    means: Floats, variances: Floats, transform: Transform
-) -> tuple[Floats, Floats]:
-    """The mean and variance of each normal on the response's own scale."""
-    if transform.is_log:
-        centre = np.exp(means + variances / 2)
-        return centre + transform.threshold, centre**2 * np.expm1(variances)
-    if transform.name == "none":
-        return means, np.broadcast_to(variances, means.shape)
-    sd = np.sqrt(np.maximum(variances, LEAST_VARIANCE))
-    score, square = np.clip(means / sd, -12, 12), means**2
-    mass, edge = ndtr(score), means * sd * np.exp(-(score**2) / 2) / _ROOT_TWO_PI
-    second = np.maximum((square + variances) * mass + edge, 0)
-    fourth = (square**2 + 6 * square * variances + 3 * variances**2) * mass
-    return second, np.maximum(fourth + (square + 5 * variances) * edge - second**2, 0)
 
 
 def summarize_mixture_numpy(

@@ -122,10 +122,7 @@ class MsnFit(EstimatedFit):
             fit.warnings = (f"These plots lack a response, so they cannot be donors: {lacking}.",)
         return fit
 
-    def predictor(self, request: Request, probe: Locations) -> "MsnPredictor":
-        return self._predictor(request)
-
-    def _predictor(self, request: Request) -> "MsnPredictor":
+    def predictor(self, request: Request, probe: Locations | None = None) -> "MsnPredictor":
         complete = np.isfinite(self.responses.sum(axis=1))
         plots = Locations(self.coordinates, self.predictors).take(complete)
         errors = (self.responses - self.imputed)[complete]
@@ -144,7 +141,7 @@ class MsnFit(EstimatedFit):
         )
 
     def leave_one_out(self, request: Request) -> tuple[Summary, Floats]:
-        predictor, imputed = self._predictor(request), self.imputed.T
+        predictor, imputed = self.predictor(request), self.imputed.T
         return predictor.describe(imputed), predictor.draw(imputed, np.random.default_rng(0))
 
 

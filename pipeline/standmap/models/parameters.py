@@ -7,6 +7,7 @@ import pandas as pd
 
 from standmap.arrays import Floats
 from standmap.errors import list_some
+from standmap.models.diagnostics import ess, rhat
 from standmap.models.family import Estimate
 
 COLUMNS = ("parameter", "mean", "sd", "q025", "q50", "q975", "ess", "rhat")
@@ -23,13 +24,16 @@ def summarize_parameters(parameters: Mapping[str, Floats | Estimate]) -> pd.Data
 def _summary(value: Floats | Estimate) -> tuple[float, ...]:
     if isinstance(value, Estimate):
         return value.value, value.sd, value.lower, value.value, value.upper, np.nan, np.nan
-    from standmap.models.diagnostics import ess, rhat
-
     draws = np.asarray(value, dtype=np.float64)
     if not np.isfinite(draws).all():
         return np.nan, np.nan, np.nan, np.nan, np.nan, 0.0, np.inf
-    mixing = (float(ess(draws)), float(rhat(draws))) if np.ptp(draws) > 0 else (np.nan, np.nan)
+    mixing = ess(draws), rhat(draws)
     return draws.mean(), draws.std(ddof=1), *np.quantile(draws, [0.025, 0.5, 0.975]), *mixing
+
+
+def has_converged(draws: Floats) -> bool:
+    """Of one quantity's draws, (chains, draws). A constant has."""
+    return not (rhat(draws) > HIGHEST_RHAT or ess(draws) < LEAST_ESS)
 
 
 def unconverged(table: pd.DataFrame) -> pd.Series:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.optimize import minimize_scalar
+from scipy.special import ndtr
 
 from standmap.arrays import Floats
 from standmap.errors import StandmapError, list_some
@@ -36,6 +37,23 @@ class Transform:
         if self.is_log:
             return np.exp(values) + self.threshold
         return np.maximum(values, 0) ** 2 if self.name == "sqrt" else values
+
+
+def back_transformed_moments(
+    means: Floats, variances: Floats, transform: Transform
+) -> tuple[Floats, Floats]:
+    """The mean and variance of each normal on the response's own scale."""
+    if transform.is_log:
+        centre = np.exp(means + variances / 2)
+        return centre + transform.threshold, centre**2 * np.expm1(variances)
+    if transform.name == "none":
+        return means, np.broadcast_to(variances, means.shape)
+    sd = np.sqrt(np.maximum(variances, 1e-24))
+    score, square = np.clip(means / sd, -12, 12), means**2
+    mass, edge = ndtr(score), means * sd * np.exp(-(score**2) / 2) / np.sqrt(2 * np.pi)
+    second = np.maximum((square + variances) * mass + edge, 0)
+    fourth = (square**2 + 6 * square * variances + 3 * variances**2) * mass
+    return second, np.maximum(fourth + (square + 5 * variances) * edge - second**2, 0)
 
 
 def fit_transform(name: str, values: Floats, ids: Sequence[str], response: str) -> Transform:

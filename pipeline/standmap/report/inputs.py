@@ -8,9 +8,11 @@ import rasterio
 import yaml
 
 from standmap.errors import list_some
+from standmap.grid import crs_name
 from standmap.report.gather import SiteRun
 from standmap.report.tables import Row, Table
 from standmap.report.wording import counted, fixed, number, with_units
+from standmap.results import by_reason
 from standmap.sample import Sample
 from standmap.version import __version__
 
@@ -24,7 +26,7 @@ def facts(site: SiteRun) -> list[tuple[str, str]]:
     if (sample := site.sample) is not None:
         found += [
             ("Plots", f"{len(sample):,}"),
-            ("Coordinates", "local metres" if sample.crs is None else sample.crs.name),
+            ("Coordinates", crs_name(sample.crs)),
         ]
         if (grid := sample.grid) is not None:
             rows, columns = grid.shape
@@ -60,10 +62,7 @@ def left_out_table(site: SiteRun) -> Table | None:
     sources += [(run.name, record) for run in site.runs for record in run.records.values()]
     grouped: dict[tuple[str, tuple[str, ...]], dict[str, None]] = {}
     for title, record in sources:
-        by_reason: dict[str, list[str]] = {}
-        for plot, reason in record.left_out.items():
-            by_reason.setdefault(reason, []).append(plot)
-        for reason, ids in by_reason.items():
+        for reason, ids in by_reason(record.left_out).items():
             grouped.setdefault((reason, tuple(ids)), {})[title] = None
     rows = [
         Row(

@@ -60,6 +60,21 @@ def effective_range(name: str, decay: Any, smoothness: Any = 0.5) -> Floats:
     return scaled[which] / np.asarray(decay)
 
 
+def range_of_sum(name: str, loadings: Floats, decay: Floats, smoothness: Floats) -> Floats:
+    """The effective range of a weighted sum of unit fields, which lie along the last axis."""
+    used = np.flatnonzero(loadings.reshape(-1, loadings.shape[-1]).any(axis=0))
+    shares, decay, smoothness = loadings[..., used] ** 2, decay[..., used], smoothness[..., used]
+    shares /= shares.sum(axis=-1, keepdims=True)
+    last = effective_range(name, decay[..., -1], smoothness[..., -1])
+    if len(used) == 1:
+        return last
+
+    def of_sum(distance: Floats) -> Floats:
+        return (shares * correlation(name, distance[..., None], decay, smoothness)).sum(axis=-1)
+
+    return distance_at_five_percent(of_sum, last)
+
+
 @lru_cache(maxsize=64)
 def _matern_table(smoothness: float) -> Floats:
     """Value and slope at each node, shape (nodes, 2)."""

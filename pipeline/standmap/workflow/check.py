@@ -7,6 +7,7 @@ from standmap.assessment.folds import make_folds
 from standmap.config.load import load_site
 from standmap.covariates.extent import boundary_repairs
 from standmap.errors import StandmapError, list_some
+from standmap.grid import crs_name
 from standmap.inventory.plots import Inventory, read_plots
 from standmap.models.training import prepare_training
 from standmap.progress import progress
@@ -49,7 +50,7 @@ def check_site(path: Path, cores: int) -> bool:
 def _print_site(console: PlainConsole, plan: Plan, inventory: Inventory) -> None:
     crs, grid = samples.crs_of(plan), samples.grid_of(plan)
     console.say(f"Site: {plan.site.name}", "bold")
-    console.say(f"CRS: {'local metres' if crs is None else crs.name}")
+    console.say(f"CRS: {crs_name(crs)}")
     console.say(f"Plots: {len(inventory):,} kept, {len(inventory.left_out):,} dropped")
     for line in describe_left_out(inventory.left_out):
         console.say(f"  {line}", "yellow")

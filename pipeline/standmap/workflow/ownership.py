@@ -4,7 +4,6 @@ A job lists its files in a ledger before it writes them, so even a kill leaves n
 """
 
 import contextlib
-import json
 import os
 import re
 import shutil
@@ -13,7 +12,7 @@ from pathlib import Path
 
 from standmap.errors import StandmapError
 from standmap.file_names import plain_name
-from standmap.results import Results, write_json
+from standmap.results import Results, read_json, write_json
 from standmap.workflow.plan import Job, Plan
 
 _PARTIAL = re.compile(r"\.partial-[0-9a-f]{12}")
@@ -28,10 +27,7 @@ class Ledger:
         self._results = results
         self._file = results.folder / "records" / "owned" / f"{path}.json"
         self.path = path
-        try:
-            content = json.loads(self._file.read_text(encoding="utf-8"))
-        except (FileNotFoundError, ValueError):
-            content = {}
+        content = read_json(self._file) or {}
         self.fingerprint: str = content.get("fingerprint", "")
         self.files: list[str] = [name for name in content.get("files", []) if _is_below(name)]
 

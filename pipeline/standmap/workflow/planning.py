@@ -85,7 +85,7 @@ class _Planner:
             needs=self.of_keys("extract", site.covariates),
             reads=["plots"],
             plots=site.plots,
-            pca=self.pca(site.covariates),
+            pca=site.pca_of(),
             columns=[[m.family, m.response, m.predictors] for m in site.models.values()],
             validation=site.validation,
             crs=survey.crs,
@@ -103,7 +103,7 @@ class _Planner:
             self.add("layers", key, [mask], [f"covariates.{key}"], covariate=covariate)
 
     def add_components(self) -> None:
-        for key, pca in self.pca(self.site.covariates).items():
+        for key, pca in self.site.pca_of().items():
             self.add(
                 "components", key, [job_path("extract", key), job_path("layers", key)], pca=pca
             )
@@ -116,7 +116,7 @@ class _Planner:
                 "reads": ["plots", f"models.{name}"],
                 "model": config,
                 "plots": site.plots,
-                "pca": self.pca(survey.keys[name]),
+                "pca": site.pca_of(survey.keys[name]),
                 "crs": survey.crs,
                 "grid": survey.grid if config.family in FAMILIES_ON_CELLS else None,
                 "seed": site.seed,
@@ -152,9 +152,6 @@ class _Planner:
     def add_map(self, name: str, needs: list[str], reads: Iterable[str] = ()) -> None:
         keys = {"level", "target", "coefficients", "extrapolation"}
         self.add("map", name, needs, reads, maps=self.site.maps.model_dump(include=keys))
-
-    def pca(self, keys: Iterable[str]) -> dict[str, float]:
-        return {key: pca for key in keys if (pca := self.site.covariates[key].pca) is not None}
 
 
 def plan_run(site: Site, results: Results, survey: Survey) -> Plan:

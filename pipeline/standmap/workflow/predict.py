@@ -12,6 +12,7 @@ from standmap.covariates.pixels.file import read_header
 from standmap.covariates.pixels.surface import same_crs
 from standmap.errors import StandmapError, list_some
 from standmap.file_names import safe_name
+from standmap.grid import crs_name
 from standmap.inventory.crs import parse_crs
 from standmap.inventory.footprints import Footprints
 from standmap.inventory.plots import read_plots
@@ -77,7 +78,7 @@ def _survey(site: Site, results: Results, model: Model, name: str, has_plots: bo
         crs = read_header(config.like).lattice.crs
     if (crs is None) != (model.crs is None) or not same_crs(crs and crs.to_2d(), model.crs):
         raise StandmapError(
-            f"'{name}' was fitted in {model.crs.name if model.crs else 'local metres'}, so the "
+            f"'{name}' was fitted in {crs_name(model.crs)}, so the "
             "grid must be too. Set `grid.crs` and `grid.resolution`; rasters are reprojected."
         )
     if has_plots:

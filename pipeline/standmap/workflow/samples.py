@@ -82,7 +82,7 @@ def assemble(
         coordinates=np.column_stack([centres.x, centres.y]) * metres_per_unit(crs),
         crs=crs,
         layers=layers,
-        pca={key: pca for key in keys if (pca := plan.site.covariates[key].pca) is not None},
+        pca=plan.site.pca_of(keys),
         grid=grid,
     )
 
@@ -91,7 +91,6 @@ def model_columns(plan: Plan, name: str, inventory: Inventory) -> dict[str, Read
     """The plot columns that one model needs."""
     site, config = plan.site, plan.site.models[name]
     layers = layers_of(plan, site.covariates)
-    pca = [key for key, covariate in site.covariates.items() if covariate.pca is not None]
 
     def is_numeric(column: str) -> bool:
         try:
@@ -107,7 +106,7 @@ def model_columns(plan: Plan, name: str, inventory: Inventory) -> dict[str, Read
                 f"column. {hint}"
             ) from None
 
-    return required_columns(config, layers, pca, is_numeric)
+    return required_columns(config, layers, site.pca_of(), is_numeric)
 
 
 def model_sample(

@@ -1,6 +1,5 @@
 """Getting a run ready: its folder, its lock and its plan."""
 
-import json
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,7 +14,7 @@ from standmap.config.site import Site
 from standmap.errors import StandmapError
 from standmap.file_names import safe_name
 from standmap.progress import progress
-from standmap.results import Results, write_json
+from standmap.results import Results, read_json, write_json
 from standmap.simulate import files as demo
 from standmap.text import decode, read_bytes
 from standmap.version import __version__
@@ -101,7 +100,7 @@ def simulate_demo(folder: Path, overrides: dict | None = None) -> Site:
     """Write the demo's inputs unless they are there, with a configuration to experiment on."""
     site = parse_site(read_keys(demo.CONFIGURATION) | (overrides or {}), folder)
     stamp, state = folder / "simulated.json", {"version": __version__, "seed": site.seed}
-    configuration, written = folder / demo.CONFIGURATION.name, _read_json(stamp)
+    configuration, written = folder / demo.CONFIGURATION.name, read_json(stamp)
     if written is None and folder.exists() and any(folder.iterdir()):
         raise StandmapError(f"{folder} is in the way of the demo. Choose another folder.")
     if written != state or not all((folder / name).exists() for name in demo.FILES):
@@ -119,7 +118,7 @@ def refuse_other_owner(results: Results, owner: dict[str, str]) -> None:
 
     A site may change its name or its plots' path, but not both at once.
     """
-    earlier = _read_json(results.folder / "records" / "owner.json")
+    earlier = read_json(results.folder / "records" / "owner.json")
     if earlier and ledgers(results) and not earlier.items() & owner.items():
         raise StandmapError(
             f"{results.folder} holds the results of '{next(iter(earlier.values()))}', which this "
@@ -142,10 +141,3 @@ def adopt(plan: Plan, owner: dict[str, str], dry_run: bool = False) -> None:
         write_json(owner, results.folder / "records" / "owner.json")
     forget_outdated(plan, dry_run)
     plan.save()
-
-
-def _read_json(path: Path) -> dict | None:
-    try:
-        return json.loads(path.read_text(encoding="utf-8"))
-    except (OSError, ValueError):
-        return None

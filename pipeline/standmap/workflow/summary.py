@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.table import Table
 
 from standmap.errors import list_some
-from standmap.results import Record
+from standmap.results import Record, by_reason
 from standmap.workflow.plan import Job, Plan
 
 _SCORES = {
@@ -72,13 +72,10 @@ def _cell(value: Any) -> str:
 
 def describe_left_out(left_out: Mapping[str, str]) -> list[str]:
     """A line for each reason."""
-    by_reason = defaultdict(list)
-    for plot, reason in left_out.items():
-        by_reason[reason].append(plot)
     return [
         f"{len(ids):,} {'plot was' if len(ids) == 1 else 'plots were'} left out ({reason}): "
         f"{list_some(ids, 12)}."
-        for reason, ids in by_reason.items()
+        for reason, ids in by_reason(left_out).items()
     ]
 
 

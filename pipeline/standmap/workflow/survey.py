@@ -86,12 +86,11 @@ def keys_behind(names: Iterable[str], layers: list[Layer]) -> list[str]:
 
 
 def _keys_of(model: str, site: Site, layers: list[Layer]) -> list[str]:
-    pca = [key for key, config in site.covariates.items() if config.pca is not None]
     try:
         names = predictor_names(site.models[model])
     except StandmapError:
         return []  # its own fit says what is wrong, and the other models go ahead
-    inputs = [resolve_input(name, layers, pca) for name in names]
+    inputs = [resolve_input(name, layers, site.pca_of()) for name in names]
     return keys_behind((column for each in inputs for column in each.columns), layers)
 
 
@@ -99,8 +98,8 @@ def _refuse_clashes(site: Site, layers: list[Layer]) -> None:
     owners: dict[str, str] = {}
     for layer in layers:
         other = owners.get(layer.name.casefold())
-        for key, config in site.covariates.items():
-            if config.pca is not None and component_number(layer.name.casefold(), key.casefold()):
+        for key in site.pca_of():
+            if component_number(layer.name.casefold(), key.casefold()):
                 other = f"covariates.{key}.pca"
         if other:
             raise StandmapError(

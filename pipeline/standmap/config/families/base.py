@@ -10,6 +10,9 @@ TransformName = Literal["none", "sqrt", "log", "lognormal3"]
 CorrelationName = Literal["exponential", "matern", "spherical", "gaussian"]
 
 
+COUNTS = ("poisson", "negative_binomial")
+
+
 def _increasing(ends: tuple[float, float]) -> tuple[float, float]:
     if ends[0] >= ends[1]:
         raise ValueError("give [lowest, highest], with the first below the second")
@@ -36,6 +39,9 @@ class ModelConfig(Section):
     @property
     def responses(self) -> tuple[str, ...]:
         return (self.response,) if isinstance(self.response, str) else tuple(self.response)
+
+    def units_of(self, response: str) -> str:
+        return self.units.get(response, "") if isinstance(self.units, dict) else self.units
 
 
 class SampledConfig(ModelConfig):

@@ -53,8 +53,6 @@ def _weigh_nearest(ground: Integers, points: Integers, reach: int) -> Floats:
     tree = KDTree(ground[lowest, :2], balanced_tree=False, compact_nodes=False)
     # An odd fraction of a tick, so that no distance is zero and neighbours are never tied.
     distances, nearest = tree.query(points[:, :2] + [0.0318, 0.0141], 3, distance_upper_bound=reach)
-    weights = distances**-2.0
+    weights, levels = distances**-2.0, np.append(ground[lowest, 2], 0)[nearest]
     with np.errstate(invalid="ignore"):
-        return (weights * np.append(ground[lowest, 2], 0)[nearest]).sum(axis=1) / weights.sum(
-            axis=1
-        )
+        return (weights * levels).sum(axis=1) / weights.sum(axis=1)

@@ -14,6 +14,7 @@ from standmap.arrays import Integers
 from standmap.jit import kernel
 
 TICKS_PER_METRE = 10_000
+TALLEST = 120  # metres; no tree reaches it
 
 
 class Box(NamedTuple):

@@ -67,14 +67,6 @@ class LidarSource(Source):
         """The points are read now, so that no way of using the layers can read them twice."""
         return self._survey(grid.crs).on_grid(grid, [layer.name for layer in self.layers()], chunk)
 
-    @property
-    def _subject(self) -> str:
-        return f"covariates.{self.key}"
-
-    def _note(self, text: str) -> None:
-        if (note := f"{self._subject}: {text}") not in self.notes:
-            self.notes.append(note)
-
     @cached_property
     def _clouds(self) -> list[Path]:
         found = []

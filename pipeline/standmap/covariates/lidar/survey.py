@@ -20,12 +20,12 @@ from standmap.covariates.lidar.ground import FALLBACK_REACH
 from standmap.covariates.lidar.heights import Heights, Tally, ground_margin
 from standmap.covariates.lidar.metrics import metric_count
 from standmap.covariates.lidar.plots import Plots
-from standmap.covariates.lidar.points import TICKS_PER_METRE
+from standmap.covariates.lidar.points import TALLEST, TICKS_PER_METRE
 from standmap.covariates.lidar.sweep import Region, sweep
-from standmap.covariates.lidar.tile import TALLEST, Tile
+from standmap.covariates.lidar.tile import Tile
 from standmap.covariates.pixels.lazy import lazy_layers
 from standmap.errors import StandmapError, list_some
-from standmap.grid import Grid, metres_per_unit
+from standmap.grid import Grid, crs_name, metres_per_unit
 from standmap.progress import progress
 
 # After this many returns with no ground under any, there is no use in reading on.
@@ -160,5 +160,5 @@ class Survey:
         (west, south), (east, north) = boxes[:, :2].min(axis=0), boxes[:, 2:].max(axis=0)
         return (
             f"The points of {self._name()} span x {west:.0f} to {east:.0f} and y {south:.0f} to "
-            f"{north:.0f} in {self.crs.name if self.crs else 'local metres'}. Check each CRS."
+            f"{north:.0f} in {crs_name(self.crs)}. Check each CRS."
         )

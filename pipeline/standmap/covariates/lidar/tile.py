@@ -10,16 +10,13 @@ from pyproj.exceptions import CRSError
 from standmap.arrays import Booleans, Floats, Integers
 from standmap.config.lidar import LidarConfig
 from standmap.covariates.lidar.file import CloudFile, Records, first_points
-from standmap.covariates.lidar.points import TICKS_PER_METRE, Box
+from standmap.covariates.lidar.points import TALLEST, TICKS_PER_METRE, Box
 from standmap.covariates.lidar.reference import METRES_PER, Reference, split_reference
 from standmap.covariates.pixels.placement import Placement
 from standmap.covariates.pixels.surface import same_crs, unit_lattice
 from standmap.errors import StandmapError
-from standmap.grid import metres_per_unit
+from standmap.grid import crs_name, metres_per_unit
 from standmap.inventory.crs import parse_crs
-
-# No tree is this tall, in metres.
-TALLEST = 120
 
 
 class Batch(NamedTuple):
@@ -151,7 +148,7 @@ def _reference(file: CloudFile, config: LidarConfig, target: CRS | None) -> Refe
 
 def _misplaced(file: CloudFile, crs: CRS | None) -> StandmapError:
     return StandmapError(
-        f"{file.path} is said to be in {crs.name if crs else 'local metres'}, but its coordinates "
+        f"{file.path} is said to be in {crs_name(crs)}, but its coordinates "
         f"(x {file.low[0]:.7g}, y {file.low[1]:.7g}) cannot be. State its projected CRS with "
         "`crs:` under this covariate."
     )

@@ -10,7 +10,7 @@ from scipy import special
 
 from standmap.arrays import Floats
 from standmap.errors import StandmapError
-from standmap.models.family import Estimate, Fit, TrainingData
+from standmap.models.family import Estimate, Fit, TrainingData, with_intercept
 from standmap.models.transforms import Transform, fit_transform
 
 
@@ -67,10 +67,6 @@ class EstimatedFit(Fit):
             information=dict(zip(*criteria, strict=True)),
             **state,
         )
-
-
-def with_intercept(predictors: Floats) -> Floats:
-    return np.column_stack([np.ones(len(predictors)), predictors])
 
 
 def transformed_response(name: str, data: TrainingData) -> tuple[Transform, Floats]:

@@ -9,7 +9,7 @@ from scipy import special
 from standmap.arrays import Floats
 from standmap.models.classical.least_squares import Prediction
 from standmap.models.family import Locations, Predictor, Request, Summary
-from standmap.models.transforms import Transform
+from standmap.models.transforms import Transform, back_transformed_moments
 
 DRAWS = 500
 _NODES, _WEIGHTS = special.roots_hermitenorm(40)
@@ -93,7 +93,7 @@ class Predictive:
     def _back(self, values: Floats) -> Floats:
         """The back-transform, averaged over the nugget if the target is the expected value."""
         if self._noise and self.transform.name == "sqrt":
-            return _positive_powers(values, np.sqrt(self._noise))[0]
+            return back_transformed_moments(values, np.array(self._noise), self.transform)[0]
         return self.transform.back(values + self._noise / 2 if self.transform.is_log else values)
 
     def _moments(self, prediction: Prediction) -> tuple[Floats, Floats]:
@@ -116,23 +116,13 @@ class Predictive:
         elif self._noise:
             nodes, weights = _NODES[:, None], _WEIGHTS / _WEIGHTS.sum()
         else:
-            second, fourth = _positive_powers(centre, error)
-            return second, fourth - second**2
+            return back_transformed_moments(centre, error**2, self.transform)
         values = self._back(centre + error * nodes)
         mean = weights @ values
         return mean, weights @ (values - mean) ** 2
 
 
-def _positive_powers(mean: Floats, sd: Floats) -> tuple[Floats, Floats]:
-    """The second and fourth moments of max(Z, 0) for normal Z."""
-    ratio = mean / np.maximum(sd, 1e-100)
-    above, edge = special.ndtr(ratio), sd * np.exp(-(ratio**2) / 2) / np.sqrt(2 * np.pi)
-    second = (mean**2 + sd**2) * above + mean * edge
-    fourth = (mean**4 + 6 * mean**2 * sd**2 + 3 * sd**4) * above
-    return np.maximum(second, 0), fourth + mean * (mean**2 + 5 * sd**2) * edge
-
-
-class LinearPredictor(Predictor):
+class ClassicalPredictor(Predictor):
     """The predictor of a family that gives a mean and an error variance on the modelling scale."""
 
     predictive: Predictive

@@ -8,17 +8,12 @@ All taxa of a cell share 32 evenly spaced nodes around the largest alpha. Each t
 the nodes are then two adjacent rows of a table, blended. Shares above 1e-5 are within 0.1%.
 """
 
-from typing import Any
-
 import numpy as np
-from llvmlite import ir
-from numba.extending import intrinsic
 from scipy import special
 
-from standmap import lanes
 from standmap.arrays import Floats, Integers
 from standmap.jit import kernel
-from standmap.lanes import SINGLES, load, load_at, maximum, store
+from standmap.lanes import SINGLES, filled, load, load_at, maximum, store, total
 
 NODES = SINGLES
 SPACING = 0.4
@@ -38,28 +33,6 @@ def _tables() -> tuple[Floats, Floats]:
 
 
 _CDF, _RATIO = _tables()
-
-
-def _total(_: Any, vector: Any) -> Any:
-    """The sum of a vector's lanes, added in halves."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        value, half = arguments[0], vector.width // 2
-        while half:
-            picks = ir.VectorType(ir.IntType(32), half)
-            low, high = (
-                builder.shuffle_vector(value, value, picks(list(range(start, start + half))))
-                for start in (0, half)
-            )
-            value, half = builder.fadd(low, high), half // 2
-        return builder.extract_element(value, ir.IntType(32)(0))
-
-    return vector.dtype(vector), generate
-
-
-# As Any, because numba's stubs count an intrinsic's hidden first argument.
-total: Any = intrinsic(_total)
-filled: Any = lanes.filled
 
 
 @kernel

@@ -16,13 +16,12 @@ from standmap.lanes import SINGLES, load, store
 from standmap.models.mixture import (
     LEAST_VARIANCE,
     SQRT,
-    back_transformed_moments,
     normal_mass,
     own_scale_moments,
     start_search,
     step_search,
 )
-from standmap.models.transforms import Transform
+from standmap.models.transforms import Transform, back_transformed_moments
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 _WEIGHTS /= _WEIGHTS.sum()

@@ -29,7 +29,6 @@ from standmap.models.gaussian.predictive_process import KnotLikelihood
 from standmap.models.gaussian.predictor import GaussianPredictor, Regression
 from standmap.models.gaussian.prior import CovariancePrior, build_prior
 from standmap.models.gaussian.sampling import keep_for_prediction, sample
-from standmap.models.mixture import back_transformed_moments
 from standmap.models.priors import (
     MOST_EXACT_VALUES,
     choose_process,
@@ -37,7 +36,7 @@ from standmap.models.priors import (
     prior_for,
     unused_priors,
 )
-from standmap.models.transforms import Transform, fit_transform
+from standmap.models.transforms import Transform, back_transformed_moments, fit_transform
 from standmap.spatial.field import Field
 
 # One field is fitted by quadrature, which affords a larger matrix than a chain does.

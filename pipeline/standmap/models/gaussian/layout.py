@@ -13,7 +13,7 @@ import numpy as np
 
 from standmap.arrays import Booleans, Floats, Integers
 from standmap.errors import StandmapError
-from standmap.models.family import TrainingData
+from standmap.models.family import TrainingData, with_intercept
 
 
 class Covariance(NamedTuple):
@@ -76,7 +76,7 @@ class Layout:
 
     def spread(self, pairs: Integers, predictors: Floats) -> Floats:
         """Each coefficient's term under its own response: (places, responses, coefficients)."""
-        terms = np.column_stack([np.ones(len(predictors)), predictors])
+        terms = with_intercept(predictors)
         design = np.zeros((len(terms), len(self.outputs), len(pairs)))
         design[:, pairs[:, 0], np.arange(len(pairs))] = terms[:, pairs[:, 1]]
         return design

@@ -8,21 +8,9 @@ from standmap.arrays import Floats
 from standmap.config.families.gaussian import GaussianConfig
 from standmap.models.gaussian.layout import Covariance, Layout
 from standmap.models.gaussian.prior import CovariancePrior
-from standmap.spatial.correlation import correlation, distance_at_five_percent, effective_range
-
-
-def _range_of_sum(name: str, covariance: Covariance, row: int, alone: Floats) -> Floats:
-    """The effective range of one varying coefficient, a weighted sum of the unit fields."""
-    shares = covariance.mixing[..., row, :] ** 2
-    used = np.flatnonzero(shares.any(axis=(0, 1)))
-    if len(used) == 1:
-        return alone[..., row]
-    shares = shares[..., used] / shares.sum(axis=-1, keepdims=True)
-    shape = covariance.decay[..., used], covariance.smoothness[..., used]
-    return distance_at_five_percent(
-        lambda distance: (shares * correlation(name, distance[..., None], *shape)).sum(axis=-1),
-        alone[..., row],
-    )
+from standmap.spatial.correlation import (
+    range_of_sum,
+)
 
 
 def name_parameters(
@@ -42,9 +30,11 @@ def name_parameters(
     named |= {f"decay[{name}]": covariance.decay[..., i] for i, name in enumerate(fields)}
     if isinstance(prior.smoothness, tuple):
         named |= {f"smoothness[{n}]": covariance.smoothness[..., i] for i, n in enumerate(fields)}
-    alone = effective_range(config.correlation, covariance.decay, covariance.smoothness)
+    shape = covariance.decay, covariance.smoothness
     for i, name in enumerate(fields):
-        named[f"range[{name}]"] = _range_of_sum(config.correlation, covariance, i, alone)
+        named[f"range[{name}]"] = range_of_sum(
+            config.correlation, covariance.mixing[..., i, :], *shape
+        )
     for block in prior.blocks:
         if block.members[0] < len(outputs):
             stems, matrix, names = ("Psi", "nugget_correlation"), covariance.nugget, list(outputs)

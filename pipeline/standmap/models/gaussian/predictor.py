@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from standmap.arrays import Floats, Integers
-from standmap.models.family import Locations, Predictor, Request, Summary
+from standmap.models.family import Locations, Predictor, Request, Summary, with_intercept
 from standmap.models.gaussian.layout import Covariance, Layout
 from standmap.models.gaussian.surfaces import Surfaces
-from standmap.models.mixture import back_transformed_moments, summarize_mixture
-from standmap.models.transforms import Transform
+from standmap.models.mixture import summarize_mixture
+from standmap.models.transforms import Transform, back_transformed_moments
 from standmap.spatial.conditioning import Conditioner, Moments
 from standmap.spatial.field import Field
 from standmap.spatial.self_check import Checked, checked_conditioner
@@ -29,7 +29,7 @@ class Regression:
 
     def design(self, predictors: Floats) -> tuple[Floats, Floats]:
         """x, centred, and z, for the response surfaces."""
-        terms = np.column_stack([np.ones(len(predictors)), predictors])
+        terms = with_intercept(predictors)
         return terms - np.append(0, self.centre), terms[:, np.unique(self.layout.varying[:, 1])]
 
     def responses(self, target: str) -> Surfaces:

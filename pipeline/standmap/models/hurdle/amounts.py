@@ -14,7 +14,8 @@ from standmap.models.hurdle.distributions import Distribution, mean_of
 from standmap.models.hurdle.quantile_table import QuantileTable
 from standmap.models.latent.linear import LinearPredictor, normal_scores
 from standmap.models.latent.posterior import LatentPosterior
-from standmap.models.mixture import back_transformed_moments, summarize_mixture
+from standmap.models.mixture import summarize_mixture
+from standmap.models.transforms import back_transformed_moments
 
 
 class Mixture(NamedTuple):

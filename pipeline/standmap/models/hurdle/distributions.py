@@ -10,9 +10,9 @@ import numpy as np
 from scipy import special
 
 from standmap.arrays import Floats
+from standmap.config.families.base import COUNTS
 from standmap.models.latent.likelihoods import Gamma, Likelihood, NegativeBinomial, Poisson
 
-COUNTS = ("poisson", "negative_binomial")
 # Means are held within exp(+-this) in extrapolation, so that their squares stay finite.
 _LARGEST_ETA = 40.0
 

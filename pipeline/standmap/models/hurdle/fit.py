@@ -9,6 +9,7 @@ import xarray as xr
 from scipy.special import expit
 
 from standmap.arrays import Booleans, Floats, Integers
+from standmap.config.families.base import COUNTS
 from standmap.config.families.hurdle import HurdleConfig
 from standmap.errors import StandmapError, list_some
 from standmap.models.family import (
@@ -21,7 +22,7 @@ from standmap.models.family import (
 )
 from standmap.models.gaussian.fit import GaussianFit
 from standmap.models.hurdle.amounts import Amount, GaussianAmount, LogLinkAmount
-from standmap.models.hurdle.distributions import COUNTS, Distribution, mean_of
+from standmap.models.hurdle.distributions import Distribution, mean_of
 from standmap.models.hurdle.parts import (
     field_variance,
     gaussian_config,

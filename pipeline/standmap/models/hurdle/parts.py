@@ -7,7 +7,7 @@ import numpy as np
 from standmap.config.families.base import InverseWishart, ProcessConfig
 from standmap.config.families.gaussian import GaussianConfig, GaussianPriors
 from standmap.config.families.hurdle import HurdleConfig
-from standmap.models.family import TrainingData
+from standmap.models.family import TrainingData, with_intercept
 from standmap.models.hurdle.distributions import Distribution
 from standmap.models.transforms import fit_transform
 
@@ -39,7 +39,7 @@ def field_variance(config: HurdleConfig, positive: TrainingData) -> float:
     amounts = positive.response[:, 0] - Distribution(config.positive).shift / 2
     name = "lognormal3" if config.transform == "lognormal3" else "log"
     logs = fit_transform(name, amounts, positive.ids, positive.outputs[0]).forward(amounts)
-    design = np.column_stack([np.ones(len(logs)), positive.predictors - positive.predictors[0]])
+    design = with_intercept(positive.predictors - positive.predictors[0])
     left = logs - design @ np.linalg.lstsq(design, logs)[0]
     return max(float(left.var()) / 2, _LEAST_LOG_VARIANCE)
 

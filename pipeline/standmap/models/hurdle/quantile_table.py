@@ -10,8 +10,9 @@ import math
 import numpy as np
 
 from standmap.arrays import Floats
+from standmap.config.families.base import COUNTS
 from standmap.jit import kernel
-from standmap.models.hurdle.distributions import COUNTS, Distribution, mean_of, quantiles_numpy
+from standmap.models.hurdle.distributions import Distribution, mean_of, quantiles_numpy
 
 _BELOW, _ABOVE = 14.0, 10.0  # how far the grid of eta reaches from the intercept
 _STEP = 0.04

@@ -24,12 +24,19 @@ from standmap.models.classical.estimated import (
     threshold_estimate,
     transformed_response,
     with_error,
-    with_intercept,
 )
 from standmap.models.classical.factors import refuse_beyond_memory
 from standmap.models.classical.least_squares import LeastSquares, Prediction
-from standmap.models.classical.predictive import LinearPredictor, Predictive
-from standmap.models.family import Estimate, FitContext, Locations, Request, Summary, TrainingData
+from standmap.models.classical.predictive import ClassicalPredictor, Predictive
+from standmap.models.family import (
+    Estimate,
+    FitContext,
+    Locations,
+    Request,
+    Summary,
+    TrainingData,
+    with_intercept,
+)
 from standmap.models.kriging import lognormal
 from standmap.models.kriging.correlogram import (
     Lags,
@@ -95,7 +102,7 @@ class KrigingFit(EstimatedFit):
         if config.bootstrap != "none":
             fit._bootstrap(lags, data.terms, context)
         fit.estimates |= threshold_estimate(transform)
-        ends = fit._predictor(Request()).describe(fit._system.leave_each_out()).values[3:, 0]
+        ends = fit.predictor(Request()).describe(fit._system.leave_each_out()).values[3:, 0]
         cure = "Try another correlation, a larger tau2, or bootstrap: semiparametric."
         fit.warnings += coverage_warnings(data.response[:, 0], ends, cure)
         return fit
@@ -164,10 +171,7 @@ class KrigingFit(EstimatedFit):
             replicate, self.estimates, truth, self.config.replicates, context
         )
 
-    def predictor(self, request: Request, probe: Locations) -> "KrigingPredictor":
-        return self._predictor(request)
-
-    def _predictor(self, request: Request) -> "KrigingPredictor":
+    def predictor(self, request: Request, probe: Locations | None = None) -> "KrigingPredictor":
         transform = Transform(self.config.transform, self.threshold)
         nugget = self._system.covariance.nugget
         predictive = Predictive(
@@ -178,11 +182,11 @@ class KrigingFit(EstimatedFit):
 
     def leave_one_out(self, request: Request) -> tuple[Summary, Floats]:
         """With the covariance parameters and any threshold as fitted to all plots."""
-        return self._predictor(request).summary_and_draws(self._system.leave_each_out())
+        return self.predictor(request).summary_and_draws(self._system.leave_each_out())
 
 
 @dataclass
-class KrigingPredictor(LinearPredictor):
+class KrigingPredictor(ClassicalPredictor):
     system: WholeKriging | LocalKriging
     predictive: Predictive
     back_transform: str

@@ -7,14 +7,13 @@ import numpy as np
 from scipy.special import logsumexp
 
 from standmap.arrays import Floats
-from standmap.models.diagnostics import ess, rhat
 from standmap.models.family import FitContext, TrainingData
 from standmap.models.latent.bases import HexagonBasis, NeighbourBasis
 from standmap.models.latent.likelihoods import Likelihood
 from standmap.models.latent.posterior import LatentPosterior, Layout
 from standmap.models.latent.sampler import sample_posterior
 from standmap.models.latent.setup import Scale, set_up
-from standmap.models.parameters import HIGHEST_RHAT, LEAST_ESS
+from standmap.models.parameters import has_converged
 
 
 def fit_latent(
@@ -44,8 +43,7 @@ def fit_latent(
     )
 
     def converged(traces: dict[str, Floats]) -> bool:
-        named = layout.parameters(traces).values()
-        return not any(rhat(draws) > HIGHEST_RHAT or ess(draws) < LEAST_ESS for draws in named)
+        return all(map(has_converged, layout.parameters(traces).values()))
 
     draws = sample_posterior(model, context, stream, config.chains, config.samples, converged)
     if draws.indefinite:

@@ -12,7 +12,9 @@ import xarray as xr
 from standmap.arrays import Floats, Integers
 from standmap.models.family import Locations
 from standmap.models.latent.hexagons import HexagonEffects
-from standmap.spatial.correlation import correlation, distance_at_five_percent, effective_range
+from standmap.spatial.correlation import (
+    range_of_sum,
+)
 from standmap.spatial.field import Field
 
 TRACE_DIMENSIONS = {
@@ -50,24 +52,6 @@ class Layout:
         slopes = beta[..., 1:] / self.spread
         return np.concatenate([beta[..., :1] - slopes @ self.centre[:, None], slopes], axis=-1)
 
-    def _range(self, traces: Mapping[str, Floats], equation: int, term: int) -> Floats:
-        """The effective range of a coefficient, which if `correlated` is a sum of fields."""
-        decay, smoothness = (
-            traces[part][:, :, equation, : term + 1] for part in ("decay", "smoothness")
-        )
-        own = effective_range(self.correlation, decay[..., -1].ravel(), smoothness[..., -1].ravel())
-        own = own.reshape(decay.shape[:2])
-        if not self.correlated or term == 0:
-            return own
-        shares = traces["loadings"][:, :, equation, term, : term + 1] ** 2
-        shares /= shares.sum(axis=-1, keepdims=True)
-
-        def of_sum(distance: Floats) -> Floats:
-            each = correlation(self.correlation, distance[..., None], decay, smoothness)
-            return (shares * each).sum(axis=-1)
-
-        return distance_at_five_percent(of_sum, own)
-
     def parameters(self, traces: Mapping[str, Floats]) -> dict[str, Floats]:
         """Draws by name, such as `beta[aspen:elev]`, each (chains, iterations)."""
         named = {}
@@ -81,11 +65,13 @@ class Layout:
                 named[f"sigma2{label}"] = covariance[:, :, j, k, k]
                 if self.hexagon_width:
                     continue
-                decay, smoothness = traces["decay"][:, :, j, k], traces["smoothness"][:, :, j, k]
-                named[f"decay{label}"] = decay
+                decay, smoothness = traces["decay"][:, :, j], traces["smoothness"][:, :, j]
+                named[f"decay{label}"] = decay[..., k]
                 if np.ptp(traces["smoothness"]):
-                    named[f"smoothness{label}"] = smoothness
-                named[f"range{label}"] = self._range(traces, j, k)
+                    named[f"smoothness{label}"] = smoothness[..., k]
+                named[f"range{label}"] = range_of_sum(
+                    self.correlation, loadings[:, :, j, k], decay, smoothness
+                )
             for a, b in combinations(range(len(self.varying)), 2) if self.correlated else ():
                 scale = np.sqrt(covariance[:, :, j, a, a] * covariance[:, :, j, b, b])
                 label = f"[{equation}:{self.varying[a]},{equation}:{self.varying[b]}]"

@@ -7,7 +7,7 @@ import numpy as np
 
 from standmap.arrays import Floats
 from standmap.errors import StandmapError
-from standmap.models.family import FitContext, TrainingData
+from standmap.models.family import FitContext, TrainingData, with_intercept
 from standmap.models.latent.bases import (
     Basis,
     Clusters,
@@ -61,7 +61,7 @@ def set_up(
     """`config` has ProcessConfig's keys; `large` is what `process: auto` picks for many plots."""
     centre, spread = data.predictors.mean(axis=0), data.predictors.std(axis=0)
     spread = np.where(spread > 0, spread, 1.0)
-    design = np.column_stack([np.ones(len(data.ids)), (data.predictors - centre) / spread])
+    design = with_intercept((data.predictors - centre) / spread)
     to_terms = np.diag(np.append(1.0, spread))
     to_terms[0, 1:] = centre
     names = ("intercept", *data.terms)

@@ -25,7 +25,6 @@ from standmap.models.classical.estimated import (
     threshold_estimate,
     transformed_response,
     with_error,
-    with_intercept,
 )
 from standmap.models.classical.factors import BandFactor, DenseFactor
 from standmap.models.classical.least_squares import (
@@ -35,7 +34,15 @@ from standmap.models.classical.least_squares import (
     leave_each_out,
 )
 from standmap.models.classical.predictive import Predictive
-from standmap.models.family import Estimate, FitContext, Locations, Request, Summary, TrainingData
+from standmap.models.family import (
+    Estimate,
+    FitContext,
+    Locations,
+    Request,
+    Summary,
+    TrainingData,
+    with_intercept,
+)
 from standmap.models.lattice.estimation import Likelihood, moment_errors, moment_estimates
 from standmap.models.lattice.nodes import NodeFit, place_on_lattice, plots_only
 from standmap.models.lattice.prediction import LatticePredictor
@@ -139,7 +146,7 @@ class LatticeFit(NodeFit):
                 "definite. The dependence is stronger or reaches further than the scheme allows: "
                 "compare with family: kriging.",
             )
-        predictor = self._predictor(Request())
+        predictor = self.predictor(Request())
         ends = predictor.describe(self._left_out(predictor)).values[3:, 0]
         cure = "Try estimator: likelihood, a transform, or bootstrap: semiparametric."
         self.warnings += coverage_warnings(observed, ends, cure)
@@ -194,10 +201,7 @@ class LatticeFit(NodeFit):
             replicate, self.estimates, by_name, self.config.replicates, context, self._names
         )
 
-    def predictor(self, request: Request, probe: Locations) -> LatticePredictor:
-        return self._predictor(request)
-
-    def _predictor(self, request: Request) -> LatticePredictor:
+    def predictor(self, request: Request, probe: Locations | None = None) -> LatticePredictor:
         request, warnings = plots_only(request)
         design, values = self._at_nodes
         transform = Transform(self.config.transform, self.threshold)
@@ -224,7 +228,7 @@ class LatticeFit(NodeFit):
 
     def leave_one_out(self, request: Request) -> tuple[Summary, Floats]:
         """Each plot's node is left out. sigma2 and rho stay as fitted to all plots."""
-        predictor = self._predictor(request)
+        predictor = self.predictor(request)
         return predictor.summary_and_draws(self._left_out(predictor))
 
     def _left_out(self, predictor: LatticePredictor) -> Prediction:

@@ -10,13 +10,13 @@ from standmap.models.classical.least_squares import (
     dual_weights,
     predict_from_sums,
 )
-from standmap.models.classical.predictive import LinearPredictor, Predictive
-from standmap.models.family import Locations
+from standmap.models.classical.predictive import ClassicalPredictor, Predictive
+from standmap.models.family import Locations, with_intercept
 from standmap.models.lattice.schemes import AROUND, Structure
 from standmap.spatial.lattice import Lattice, NodeIndex
 
 
-class LatticePredictor(LinearPredictor):
+class LatticePredictor(ClassicalPredictor):
     """Kriging with the scheme's correlations. A node's own residual is never used for it.
 
     `within` is the variance that a single plot has beyond a node's mean.
@@ -65,7 +65,7 @@ class LatticePredictor(LinearPredictor):
         sums[holes], unexplained[holes] = at_holes(nodes[holes])
         # Weights with no end are sure to be valid only within the lattice's rectangle.
         sums[unexplained <= 0] = np.nan
-        design = np.column_stack([np.ones(len(nodes)), locations.predictors])
+        design = with_intercept(locations.predictors)
         return self.scaled(predict_from_sums(self.regression, design, sums, unexplained))
 
     def scaled(self, prediction: Prediction) -> Prediction:

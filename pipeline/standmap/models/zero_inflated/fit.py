@@ -7,13 +7,14 @@ from typing import Self
 import numpy as np
 
 from standmap.arrays import Floats
+from standmap.config.families.base import COUNTS
 from standmap.config.families.lattice import ZeroInflatedLatticeConfig
 from standmap.errors import StandmapError, list_some
 from standmap.models.classical.estimated import coverage_warnings, require_variation
 from standmap.models.family import Estimate, FitContext, Locations, Request, Summary, TrainingData
 from standmap.models.lattice.nodes import NodeFit, place_on_lattice, plots_only
 from standmap.models.lattice.schemes import DIRECTIONAL, Scheme, Structure
-from standmap.models.zero_inflated.model import COUNTS, ZeroInflated, estimate, neighbours
+from standmap.models.zero_inflated.model import ZeroInflated, estimate, neighbours
 from standmap.models.zero_inflated.prediction import ZeroInflatedPredictor
 from standmap.spatial.lattice import NodeIndex
 
@@ -43,7 +44,7 @@ class ZeroInflatedFit(NodeFit):
         )
         Structure(Scheme(config.scheme, fit.steps), fit.nodes, fit.shape)  # checks for neighbours
         fit.estimates = fit._with_errors(context.rng("simulations"))
-        predictor, nodes = fit._predictor(Request()), fit.nodes[fit.node_of]
+        predictor, nodes = fit.predictor(Request()), fit.nodes[fit.node_of]
         for rule in (1, 2, 3, 4):
             error = np.sqrt(np.mean((values - predictor.predict(nodes, rule)) ** 2))
             fit.estimates[f"rmspe[rule {rule}]"] = Estimate(float(error))
@@ -79,10 +80,7 @@ class ZeroInflatedFit(NodeFit):
         rows = np.column_stack([list(named.values()), *errors]).tolist()
         return {name: Estimate(*row) for name, row in zip(named, rows, strict=True)}
 
-    def predictor(self, request: Request, probe: Locations) -> ZeroInflatedPredictor:
-        return self._predictor(request)
-
-    def _predictor(self, request: Request) -> ZeroInflatedPredictor:
+    def predictor(self, request: Request, probe: Locations | None = None) -> ZeroInflatedPredictor:
         # Exponential parts imply a variance that swings widely with the errors in their means.
         exponential = self.config.positive == "exponential"
         return ZeroInflatedPredictor(
@@ -99,7 +97,7 @@ class ZeroInflatedFit(NodeFit):
 
     def leave_one_out(self, request: Request) -> tuple[Summary, Floats]:
         """Each plot's node is left out. The parameters stay as fitted to all plots."""
-        predictor, nodes = self._predictor(request), self.nodes[self.node_of]
+        predictor, nodes = self.predictor(request), self.nodes[self.node_of]
         draws = predictor.distribution(nodes).draw(np.random.default_rng(0))
         return Summary(predictor.describe(nodes)[:, None]), draws[:, None]
 

@@ -9,10 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from standmap.arrays import Floats, Integers
+from standmap.config.families.base import COUNTS
 from standmap.models.lattice.schemes import AROUND, DIRECTIONAL, DIRECTIONS
 from standmap.spatial.lattice import NodeIndex
-
-COUNTS = ("poisson", "negative_binomial")
 
 
 @dataclass(frozen=True)

@@ -145,6 +145,26 @@ def test_a_map_has_its_pixels_plots_and_scale_bar_in_the_right_places(run):
         assert np.corrcoef(shades.ravel(), raster.read(1).ravel())[0, 1] > 0.999
 
 
+def test_a_polygon_may_have_the_whole_sites_name(run, tmp_path):
+    site, results = run[0], Results(shutil.copytree(run[1].folder, tmp_path / "copy"))
+    table = pd.read_csv(results.areas("spatial"))
+    table.assign(id=["(site)", "((site))"]).to_csv(results.areas("spatial"), index=False)
+    page = write_report(site, results.folder).read_text(encoding="utf-8")
+    assert f"over {wording.number(table.area_ha[1])} ha" in section(page, "summary")
+    assert re.search(f"Whole site .* {table.total[1]:,.0f} .* \\(site\\) ", section(page, "areas"))
+
+
+def test_the_fast_paths_misses_are_one_warning_with_their_figures_further_down(run, tmp_path):
+    site, results = run[0], Results(shutil.copytree(run[1].folder, tmp_path / "copy"))
+    for stage, error in (("map", 0.031), ("areas", 0.047)):
+        record = results.read(stage, "spatial")
+        record.warnings.append(f"Results differ from exact ones by {error} sd.")
+        results.write(record, stage, "spatial")
+    page = write_report(site, results.folder).read_text(encoding="utf-8")
+    assert section(page, "warnings").count("only the plots around it") == 1
+    assert re.search("0.031 sd.*0.047 sd", section(page, "parameters"))
+
+
 def test_without_validation_or_results_it_says_so(run, tmp_path):
     site, results = run
     assert "has not been fitted yet" in write_report(site, tmp_path).read_text(encoding="utf-8")
@@ -160,6 +180,11 @@ def test_without_validation_or_results_it_says_so(run, tmp_path):
 )
 def test_numbers(value, text):
     assert wording.number(value) == text
+
+
+def test_a_narrow_interval_keeps_its_ends_apart():
+    assert wording.span(16.071, 16.129) == "16.07 to 16.13"
+    assert wording.span(2, 2) == "2.00 to 2.00"
 
 
 INSPECTION = """<script>

@@ -8,6 +8,7 @@ import pandas as pd
 from standmap.arrays import Floats
 from standmap.covariates.pca import Components, fit_components
 from standmap.errors import StandmapError
+from standmap.models.family import with_intercept
 from standmap.models.training import prepare_training
 from standmap.report import charts
 from standmap.report.charts import COLOURS, Chart
@@ -34,7 +35,7 @@ def prediction_charts(group: Group) -> list[Chart]:
         charts.observed_against_predicted(
             f"{run.name}: {response}",
             run.predictions[run.predictions["response"] == response],
-            with_units(response, run.units(response)),
+            with_units(response, run.config.units_of(response)),
         )
         for run in _shown(group)[: max(1, len(COLOURS) // len(responses))]
         for response in responses
@@ -86,7 +87,7 @@ def variogram_charts(group: Group, sample: Sample) -> list[Chart]:
             totals = data.response.sum(axis=1)
             values = values / np.where(totals > 0, totals, np.nan)
         known = ~np.isnan(values)
-        terms = np.column_stack([np.ones(known.sum()), data.predictors[known]])
+        terms = with_intercept(data.predictors[known])
         residuals = values[known] - terms @ np.linalg.lstsq(terms, values[known])[0]
         reach = float(np.linalg.norm(np.ptp(data.coordinates, axis=0))) / 3
         reference = _variogram(data.coordinates[known], residuals, reach)

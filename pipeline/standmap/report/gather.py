@@ -47,10 +47,6 @@ class ModelRun:
     def rasters(self) -> list[dict[str, Any]]:
         return self.details("map").get("rasters", [])
 
-    def units(self, response: str) -> str:
-        units = self.config.units
-        return units.get(response, "") if isinstance(units, dict) else units
-
     @cached_property
     def outline(self) -> tuple[Design, dict[str, Floats]]:
         return load_outline(self.results.posterior(self.name))
@@ -66,7 +62,10 @@ class ModelRun:
     @cached_property
     def areas(self) -> pd.DataFrame | None:
         path = self.results.areas(self.name)
-        return read_csv(path, ["id", "response"]) if self.done("areas") and path.exists() else None
+        if not (self.done("areas") and path.exists()):
+            return None
+        table = read_csv(path, ["id", "response"])
+        return table.assign(whole_site=table["id"] == table["id"].iloc[-1])
 
 
 @dataclass(frozen=True)

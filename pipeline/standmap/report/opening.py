@@ -10,8 +10,12 @@ from standmap.models.parameters import says_unconverged
 from standmap.report.gather import Group, ModelRun, SiteRun
 from standmap.report.wording import counted, describe_model, is_missing, number, percent, span
 from standmap.results import Record
+from standmap.spatial.self_check import PROMISE
 
-WHOLE_SITE = "(site)"
+_INEXACT = (
+    "To save time each place uses only the plots around it, and here that moves some results by "
+    f"over {PROMISE:.0%} of their standard deviation. The notes under Parameters say how far."
+)
 _FAILED = {
     "fit": "could not be fitted",
     "validate": "could not be validated",
@@ -90,7 +94,7 @@ def _is_close(first: ModelRun, second: ModelRun) -> bool:
 
 def _response_figures(run: ModelRun, row: dict[str, Any], level: float) -> list[Figure]:
     response = row["response"]
-    units, known = run.units(response), run.validation["figures"][response]
+    units, known = run.config.units_of(response), run.validation["figures"][response]
     figures = [
         Figure(
             f"{number(row['rmspe'])} {units}",
@@ -116,14 +120,14 @@ def _response_figures(run: ModelRun, row: dict[str, Any], level: float) -> list[
             )
         )
     if run.areas is not None:
-        whole = run.areas[(run.areas["id"] == WHOLE_SITE) & (run.areas["response"] == response)]
+        whole = run.areas[run.areas["whole_site"] & (run.areas["response"] == response)]
         figures += [
             Figure(
                 f"{number(area['mean'])} {units}",
                 "mean over the mapped area",
                 f"{span(area['lower'], area['upper'])}, over {number(area['area_ha'])} ha",
             )
-            for area in whole.tail(1).to_dict("records")
+            for area in whole.to_dict("records")
         ]
     return figures
 
@@ -176,11 +180,14 @@ def alerts(site: SiteRun) -> list[Alert]:
     return sorted(found.values(), key=lambda alert: (set(alert.about) <= rivals, not alert.grave))
 
 
+def is_about_accuracy(warning: str) -> bool:
+    """The fast paths' checks give one such warning each. The top of the page has just one."""
+    return "differ from exact" in warning
+
+
 def _record_warnings(record: Record) -> list[str]:
-    if not record.left_out:
-        return record.warnings
-    count = counted(len(record.left_out), "plot")
-    return [
-        *record.warnings,
-        f"{count} left out: {list_some(record.left_out)}. See Inputs for why.",
-    ]
+    warnings = [_INEXACT if is_about_accuracy(text) else text for text in record.warnings]
+    if record.left_out:
+        count = counted(len(record.left_out), "plot")
+        warnings.append(f"{count} left out: {list_some(record.left_out)}. See Inputs for why.")
+    return warnings

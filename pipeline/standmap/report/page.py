@@ -78,12 +78,17 @@ def write_report(site: Site, results_folder: Path) -> Path:
 
 def _model_section(site: SiteRun, run: ModelRun, atlas: Atlas | None, rank: int) -> ModelSection:
     illustrated = rank < _MOST_ILLUSTRATED or (site.site.maps.models != "all" and bool(run.rasters))
+    notes = [
+        note
+        for record in run.records.values()
+        for note in (*record.notes, *filter(opening.is_about_accuracy, record.warnings))
+    ]
     return ModelSection(
         name=run.name,
         description=describe_model(run.config),
         chosen=rank == 0,
         continuous=run.continuous,
-        notes=list(dict.fromkeys(note for record in run.records.values() for note in record.notes)),
+        notes=list(dict.fromkeys(notes)),
         maps=atlas.draw_model(run) if atlas and illustrated and run.rasters else None,
         parameters=tables.parameter_table(run, illustrated),
         confusion=tables.confusion_table(run) if illustrated else None,

@@ -10,7 +10,6 @@ from standmap.assessment.scores import RULES
 from standmap.models.parameters import unconverged
 from standmap.report.charts import trace_lines
 from standmap.report.gather import Group, ModelRun, SiteRun
-from standmap.report.opening import WHOLE_SITE
 from standmap.report.wording import BLANK, fixed, is_missing, number, percent, span, with_units
 
 _MOST_PARAMETERS = 200
@@ -103,7 +102,7 @@ def _error_table(group: Group, rows: list[dict[str, Any]], level: float) -> Tabl
         Row(
             [
                 row["model"],
-                with_units(row["response"], group.chosen.units(row["response"])),
+                with_units(row["response"], group.chosen.config.units_of(row["response"])),
                 fixed(row["n"]),
                 *(number(row[name], 4) for name in ("crps", "rmspe", "mae")),
                 number(row["bias"]),
@@ -213,13 +212,14 @@ def area_table(run: ModelRun, level: float) -> Table | None:
     """The whole site first, then each polygon."""
     if run.areas is None:
         return None
-    whole = run.areas["id"] == WHOLE_SITE
-    ordered = run.areas.iloc[np.argsort(~whole.to_numpy(), kind="stable")]
+    ordered = run.areas.sort_values("whole_site", ascending=False, kind="stable")
     rows = [
         Row(
             [
-                "Whole site" if row["id"] == WHOLE_SITE else row["id"],
-                with_units(row["response"], run.units(row["response"]) if run.continuous else ""),
+                "Whole site" if row["whole_site"] else row["id"],
+                with_units(
+                    row["response"], run.config.units_of(row["response"]) if run.continuous else ""
+                ),
                 number(row["area_ha"]),
                 f"{number(row['mean'])}\n{span(row['lower'], row['upper'])}",
                 f"{number(row['total'])}\n{span(row['total_lower'], row['total_upper'])}",
@@ -227,7 +227,7 @@ def area_table(run: ModelRun, level: float) -> Table | None:
                 number(row["plot_mean"])
                 + ("" if is_missing(row["plot_se"]) else f" ± {number(row['plot_se'], 2)}"),
             ],
-            "chosen" if row["id"] == WHOLE_SITE else "",
+            "chosen" if row["whole_site"] else "",
         )
         for row in ordered.head(_MOST_AREA_ROWS).to_dict("records")
     ]
@@ -238,7 +238,8 @@ def area_table(run: ModelRun, level: float) -> Table | None:
             if run.continuous
             else "The mean is a class's share of the area, and the total is its hectares."
         )
-        + " The last column is what the plots inside say on their own, with a standard error."
+        + " The last column is the plain mean of the plots inside, with a standard error. It is "
+        "biased wherever plots lie more densely in one kind of forest."
     )
     if len(ordered) > len(rows):
         caption += f" {len(rows)} of {len(ordered):,} rows are shown; areas/ has them all."

@@ -54,7 +54,11 @@ def percent(value: Any, decimals: int = 0) -> str:
 
 
 def span(lower: Any, upper: Any) -> str:
-    return BLANK if is_missing(lower) else f"{number(lower)} to {number(upper)}"
+    """With as many digits as it takes to tell the ends apart."""
+    if is_missing(lower):
+        return BLANK
+    digits = next((n for n in range(3, 9) if number(lower, n) != number(upper, n)), 3)
+    return f"{number(lower, digits)} to {number(upper, digits)}"
 
 
 def counted(count: int, noun: str) -> str:

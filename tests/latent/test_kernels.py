@@ -1,13 +1,16 @@
 """The sampler's kernels against their plain twins, and the twins against definitions."""
 
+from copy import deepcopy
+
 import numpy as np
 import pytest
 from scipy import stats
 
 from latent.cases import CASES, build, from_prior, inventory, likelihood_of, with_responses
 from standmap.models.family import FitContext
-from standmap.models.latent import bases, densities, frames, priors, proposals
+from standmap.models.latent import bases, densities, frames, moves, priors, proposals
 from standmap.models.latent.dense_frame import frame_numpy
+from standmap.models.latent.dense_moves import move_in_frame_numpy, move_scale_numpy
 from standmap.models.latent.factors import factor_numpy
 from standmap.models.latent.guide import make_guide, observe
 from standmap.models.latent.hexagons import default_width, hexagon_ids
@@ -119,6 +122,45 @@ def test_frames_and_priors_match_their_twins(name):
         ]
         plain = [priors.log_prior_numpy(model.priors, *parts) for parts in pair]
         assert np.diff(fast) == pytest.approx(np.diff(plain))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_metropolis_moves_match_their_twins(name):
+    rng, model = np.random.default_rng(3), build(name)[2]
+    state = from_prior(model, rng)
+    model = with_responses(name, model, state, rng)
+    guide, last = make_guide(model, observe(model, state)), model.field_count - 1
+    offset, shortfall = model.likelihood.offset(0, state.eta), model.factors.shortfall
+
+    def agree(fast, plain, moved):
+        """From the same state and random numbers, for a few rounds of several attempts."""
+        memory, changed = proposals.blank_memory(moved, np.full(len(moved), 0.5)), False
+        for _ in range(3):
+            numbers, before = moves.draw_numbers(rng, 3), deepcopy(state)
+            expected, chance = plain(before, memory, numbers)
+            assert fast(memory, numbers) == pytest.approx(chance, abs=2e-3)
+            for found, wanted in zip(state, expected, strict=True):
+                np.testing.assert_allclose(found, wanted, atol=2e-3)
+            changed |= not np.allclose(state.eta, before.eta)
+        assert changed
+
+    def in_frame(chosen, moved):
+        fixed = model.plots, model.factors, model.priors, guide, state, 0, chosen, offset
+        agree(
+            lambda *tries: moves.move_in_frame(*fixed, *tries, 1.0)[0],
+            lambda start, *tries: move_in_frame_numpy(model, guide, start, 0, chosen, *tries),
+            moved,
+        )
+
+    in_frame(np.array([last]), state.theta[0, last])
+    if model.priors.wishart_df:
+        in_frame(np.array([0, 1]), state.unit[0, 1, :1])
+    fixed = model.plots, shortfall, model.priors, guide.regression, state, 0, last, offset
+    agree(
+        lambda *tries: moves.move_scale(*fixed, *tries, 1.0),
+        lambda start, *tries: move_scale_numpy(model, guide, start, 0, last, *tries),
+        state.theta[0, last, :1],
+    )
 
 
 @pytest.mark.parametrize("size", [1, 2, 3])

@@ -1,6 +1,7 @@
 """Metropolis updates of variances, decays and cross-loadings.
 
-Each changes the state in place, and returns its mean probability of acceptance.
+Each changes the state in place, and returns its mean probability of acceptance. `dense_moves` has
+the plain twins of the kernels.
 """
 
 import math

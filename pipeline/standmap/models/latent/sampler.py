@@ -20,7 +20,9 @@ from standmap.progress import Advance, progress
 
 PILOT_WINDOWS = (10, 20, 30, 60)
 WARM_UP = 50
-LENGTHS = (150, 300, 450, 700, 1000, 1500, 2000)
+LENGTHS = (150, 300, 450, 700, 1000, 1500, 2000, 3000, 4500, 6000)
+# A chain may always run this long, and longer while plots x fields x iterations is affordable.
+_ALWAYS_ALLOWED, _AFFORDABLE = 2000, 3e7
 _LEAST_EFFORT, _MOST_EFFORT = 0.2, 6.0
 _SCATTERING_SWEEPS, _SCATTERING_TEMPERATURE = 4, 3.0
 # With fewer plots a kernel is so short that threads would only fight over the GIL.
@@ -124,7 +126,7 @@ def sample_posterior(
 ) -> Draws:
     """Run each chain for `samples` iterations, or by default until the traces have `converged`."""
     wanted = math.ceil(context.draws / chains)
-    longest = samples or max(LENGTHS[-1], wanted)
+    longest = samples or max(_longest_run(model), wanted)
     lengths = [*(length for length in LENGTHS if length < longest), longest]
     if model.basis is None or model.basis.plots < _THREADED_PLOTS:
         context = replace(context, threads=1)
@@ -163,6 +165,11 @@ def sample_posterior(
     kept = np.array([chain * length + row * spacing for chain, row in picks])
     rejected = [recorder.chain.indefinite for recorder in recorders]
     return Draws(traces, kept, surfaces, eta, sum(rejected) - (chains - 1) * pilot.indefinite)
+
+
+def _longest_run(model: LatentModel) -> int:
+    size = model.columns.shape[1] * model.likelihood.equations * max(model.field_count, 1)
+    return max(n for n in LENGTHS if n <= _ALWAYS_ALLOWED or n * size <= _AFFORDABLE)
 
 
 def _share_effort(traces: dict[str, Floats], visits: Floats) -> Floats:

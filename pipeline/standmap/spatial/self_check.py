@@ -19,6 +19,7 @@ _PROBES = 384
 _MOST_NEIGHBOURS = 400
 _LARGEST_DENSE = 2_500
 _WIDE = Neighbours(128, 40)
+_ENOUGH_FOR_GROUPS = Neighbours(32, 8)
 
 ErrorOf = Callable[[Integers, Integers, Moments, Moments], float]
 
@@ -44,6 +45,7 @@ class _Check:
     def __init__(self, fields: Sequence[Field], coordinates: Floats, error_of: ErrorOf) -> None:
         self.fields, self.error_of = fields, error_of
         self.places, self.total = len(fields[0].support), len(fields[0].decay)
+        self.rough = fields[0].correlation in ("exponential", "spherical")
         self.affordable_draws = int(np.clip(1e7 / self.places / len(fields), 64, 500))
         self.rows = _spread(len(coordinates), _PROBES)
         self.probe, self.levels = coordinates[self.rows], thin_out(fields[0].support)
@@ -65,7 +67,7 @@ class _Check:
         a set about twice as wide as any that is tried.
         """
         dense = self.places <= _LARGEST_DENSE
-        if self.fields[0].correlation in ("exponential", "spherical"):
+        if self.rough:
             # Rough fields bear a slightly wrong decay, so many draws can share a few factors.
             draws = _spread(self.total, self.affordable_draws // 2)
             fields = [
@@ -91,6 +93,9 @@ class _Check:
 
     def choose_groups(self, neighbours: Neighbours) -> tuple[list[int], float]:
         """Double the groups of the field that errs most, until the error is in tolerance."""
+        if self.rough:
+            # The nearest rows carry nearly all that a wrong decay changes, and cost is cubic.
+            neighbours = Neighbours(*map(min, neighbours, _ENOUGH_FOR_GROUPS))
         draws = _spread(self.total, self.affordable_draws)
         ungrouped = self.moments([field.take(draws) for field in self.fields], neighbours)
         groups = [min(4, self.total)] * len(self.fields)

@@ -48,9 +48,9 @@ def _spread(total: int, count: int) -> Integers:
 def run_chains(
     posterior: Posterior, sampler: str, chains: int, samples: int, context: FitContext
 ) -> Draws:
-    """Warm up for half as long as `samples`, then keep `context.draws` evenly spaced surfaces."""
+    """Warm up for a third as long as `samples`, then keep `context.draws` spaced surfaces."""
     cells, taxa = posterior.shape
-    warmup = max(samples // 2, 50)
+    warmup = max(samples // 3, 50)
     count = min(context.draws, chains * samples)
     kept = np.linspace(0, chains * samples - 1, count).round().astype(int)
     counted = posterior.cells[_spread(len(posterior.cells), WATCHED_CELLS - 3)]

@@ -28,6 +28,7 @@ from standmap.models.family import (
     Request,
     TrainingData,
 )
+from standmap.models.parameters import HIGHEST_RHAT, LEAST_ESS
 from standmap.spatial.field import Field
 
 MOST_CELLS = 250_000
@@ -187,7 +188,7 @@ def _default_samples(config: CompositionConfig, posterior: Posterior) -> int:
     if config.sampler == "gibbs":
         return 4000
     # Trajectories give nearly independent draws, so few will do where each is dear.
-    return int(np.clip(2e7 / np.prod(posterior.shape), 200, 1000))
+    return int(np.clip(2e7 / np.prod(posterior.shape), 300, 1000))
 
 
 def _convergence(draws: Draws) -> tuple[bool, str]:
@@ -198,7 +199,7 @@ def _convergence(draws: Draws) -> tuple[bool, str]:
         f"Over every taxon's share in {draws.watched.shape[2]} cells across the grid, the largest "
         f"R-hat is {worst:.3f} and the smallest effective sample size {least:.0f}."
     )
-    if worst <= 1.05 and least >= 100:
+    if worst <= HIGHEST_RHAT and least >= LEAST_ESS:
         return True, figures
     return False, f"The chains have not converged; raise `samples`. {figures}"
 

@@ -17,11 +17,11 @@ import numpy as np
 
 from standmap.arrays import Floats
 from standmap.models.composition.posterior import Posterior
+from standmap.models.composition.stretches import stretch
 
 TARGET_ACCEPTANCE = 0.8
 TRAJECTORY_LENGTH = 1.8  # a quarter turn of a unit normal is 1.57
 MOST_STEPS = 150
-_FEW_UNKNOWNS = 20_000
 # Shares of the warm-up at which the coordinates are renewed; the rest tunes the step alone.
 _RENEWALS = (0.03, 0.06, 0.1, 0.15, 0.22, 0.3, 0.45, 0.8)
 _AVERAGED = ("alpha", "log_sigma", "score", "information", "moment")
@@ -115,9 +115,11 @@ class HamiltonianChain:
         """Update `state`, and return the trajectory's acceptance probability."""
         acceptance = self._trajectory(settled=iteration >= 0.3 * self.warmup)
         self._update_sigma()
-        self._stretch()
+        state = self.state
+        state["alpha"], state["log_sigma"] = stretch(
+            self.posterior, state["alpha"], state["log_sigma"], self.rng
+        )
         if iteration < self.warmup:
-            state = self.state
             state["tuned"] = state["tuned"] + 1
             gain = 0.6 / state["tuned"] ** 0.6
             state["log_step"] = min(state["log_step"] + gain * (acceptance - TARGET_ACCEPTANCE), 0)
@@ -172,31 +174,6 @@ class HamiltonianChain:
             if proposed - density > -rng.exponential():
                 log_sigma, density = proposal, proposed
         self.state["log_sigma"] = log_sigma
-
-    def _stretch(self) -> None:
-        """Metropolis steps that scale surfaces with their sigmas, which small grids leave free.
-
-        Some scale every taxon. The others scale one taxon's departure from the mean of the rest.
-        """
-        posterior, rng, state = self.posterior, self.rng, self.state
-        if np.prod(posterior.shape) > _FEW_UNKNOWNS:
-            return
-        cells, taxa = posterior.shape
-        density = posterior.log_density(state["alpha"], state["log_sigma"])
-        for taxon in (None, None, *rng.permutation(taxa)[:4]):
-            alpha, log_sigma = state["alpha"].copy(), state["log_sigma"].copy()
-            change = (0.15 if rng.random() < 0.3 else 0.8) * rng.normal()
-            if taxon is None:
-                alpha *= np.exp(change)
-                log_sigma += change
-            else:
-                rest = np.exp(-2 * log_sigma) * (np.arange(taxa) != taxon)
-                alpha[:, taxon] += np.expm1(change) * (alpha[:, taxon] - alpha @ rest / rest.sum())
-                log_sigma[taxon] += change
-            log_jacobian = change * cells * (taxa - 1 if taxon is None else 1)
-            proposed = posterior.log_density(alpha, log_sigma)
-            if proposed - density + log_jacobian > -rng.exponential():
-                state["alpha"], state["log_sigma"], density = alpha, log_sigma, proposed
 
     def _accumulate(self) -> None:
         state, posterior = self.state, self.posterior

@@ -1,11 +1,14 @@
 """Rough costs of jobs, for Snakemake's resources and `standmap check`. They change no result."""
 
 from standmap.config.families.base import ModelConfig
+from standmap.config.validation import DEFAULT_FOLDS
 from standmap.workflow.plan import Job, Plan
 
 _LIBRARIES_MB = 500
 _THREADED_PLOTS = 1000  # with fewer, those families' samplers hold the GIL for most of their time
 _DENSE_PLOTS = 1500  # above this, a process is taken to be sparse unless it is declared exact
+# Classes in one column are not known until the plots are read, so memory allows for this many.
+_USUAL_OUTPUTS = {"multinomial": 10, "composition": 30}
 _PIXEL_DRAWS_A_SECOND = 1e8
 _CELLS_WRITTEN_A_SECOND = 7e6
 _LIDAR_BYTES_A_SECOND = 4e6
@@ -17,7 +20,7 @@ def _fold_count(plan: Plan) -> int:
         return 1
     if validation.folds == "loo":
         return plan.survey.plot_count
-    return validation.folds if isinstance(validation.folds, int) else 10
+    return validation.folds if isinstance(validation.folds, int) else DEFAULT_FOLDS
 
 
 def useful_threads(plan: Plan, job: Job, cores: int) -> int:
@@ -60,8 +63,14 @@ def megabytes(plan: Plan, job: Job, threads: int) -> int:
     total = _LIBRARIES_MB + plots * 2e-3
     if job.name in plan.site.models and job.stage not in ("extract", "layers", "components"):
         config = plan.site.models[job.name]
-        fields = max(_processes(config), 1) * len(config.responses)
-        total += 16e-6 * plots * plan.site.maps.draws * fields
+        outputs = len(config.responses)
+        if outputs == 1:
+            outputs = _USUAL_OUTPUTS.get(config.family, 1)
+        fields, draws = max(_processes(config), 1) * outputs, plan.site.maps.draws
+        if config.family == "composition":
+            total += 1e-6 * plan.survey.cells * outputs * (6 * draws + 600 * threads)
+        else:
+            total += 16e-6 * plots * draws * fields
         total += 8e-6 * _dense_size(config, plots) ** 2 * (6 + 2 * fields) * threads
     return round(total + 300 * threads)
 
@@ -81,9 +90,22 @@ def core_seconds(plan: Plan, job: Job, outputs: int = 1) -> float:
     fields = _processes(config) * outputs
     if job.stage in ("fit", "validate"):
         fits = _fold_count(plan) if job.stage == "validate" else 1
-        if not hasattr(config, "chains"):
-            return fits * (0.5 + 2e-4 * plots)
-        effort = fields if config.family == "gaussian" else 2 * max(fields, outputs / 2)
-        return fits * (0.5 + effort * (2 + 5e-3 * plots + 2e-8 * _dense_size(config, plots) ** 3))
+        return fits * _fit_seconds(plan, config, outputs)
     kernel = cells * draws * max(outputs, fields) / _PIXEL_DRAWS_A_SECOND
     return 2 + kernel + 7 * outputs * cells / _CELLS_WRITTEN_A_SECOND
+
+
+def _fit_seconds(plan: Plan, config: ModelConfig, outputs: int) -> float:
+    """Fitted by eye to the sites and benchmarks in docs/performance.md."""
+    plots, processes = plan.survey.plot_count, _processes(config)
+    if config.family == "composition":
+        return 20 + 1.7e-3 * plan.survey.cells * outputs
+    if config.family in ("multinomial", "hurdle"):
+        equations = 2 if config.family == "hurdle" else outputs - 1
+        return 2 + equations * (0.2 + processes**0.7) * (2 + 8e-3 * plots)
+    if config.family != "gaussian" or not processes:
+        return 0.5 + 2e-5 * plots
+    dense = _dense_size(config, plots) ** 3
+    if (fields := processes * outputs) == 1:
+        return 2 + 2e-4 * plots + 1e-8 * dense
+    return fields**2 * (0.5 + 3e-3 * plots * outputs + 1e-8 * dense)

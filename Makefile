@@ -24,4 +24,4 @@ test: lint
 	$(BIN)/pytest -n $(CORES)
 
 test-slow: install
-	$(BIN)/pytest -n $(CORES) -m slow
+	$(BIN)/pytest -n $(CORES) -m slow --dist worksteal

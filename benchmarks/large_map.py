@@ -57,6 +57,21 @@ def site_of(pixels):
     }
 
 
+def on_two_cores_and_one(folder, pixels):
+    """Describe both runs, and return the cost of the first."""
+    two, on_two = run_site(folder, site_of(pixels), 2)
+    describe("Two cores", two, on_two, DRAWS)
+    one, on_one = run_site(folder, site_of(pixels), 1, "--forcerun", "mask_grid")
+    describe("One core", one, on_one, DRAWS)
+    gain = on_one["seconds"]["elapsed"] / on_two["seconds"]["elapsed"]
+    print(
+        f"Two cores give {gain:.2f} times one in the map job, and "
+        f"{one.seconds / two.seconds:.2f} in the whole command",
+        flush=True,
+    )
+    return two
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
@@ -68,19 +83,10 @@ def main():
         simulate(folder, 200 if options.quick else 1000)
         run_site(folder, site_of(1e4), 2)
         if options.only != "large":
-            two, on_two = run_site(folder, site_of(small), 2)
-            describe("Two cores", two, on_two, DRAWS)
-            one, on_one = run_site(folder, site_of(small), 1, "--forcerun", "mask_grid")
-            describe("One core", one, on_one, DRAWS)
-            gain = on_one["seconds"]["elapsed"] / on_two["seconds"]["elapsed"]
-            print(
-                f"Two cores give {gain:.2f} times one in the map job, and "
-                f"{one.seconds / two.seconds:.2f} in the whole command (target: 1.7)"
-            )
+            two = on_two_cores_and_one(folder, small)
         if options.only != "small":
-            cost, details = run_site(folder, site_of(large), 2)
-            describe("Two cores", cost, details, DRAWS)
-            print("Targets at 100 million pixels: 720 s and 2,000 MB")
+            cost = on_two_cores_and_one(folder, large)
+            print("Targets at 100 million pixels: 720 s, 2,000 MB, and 1.7 times one core")
         if options.only is None:
             ratio = cost.peak_megabytes / two.peak_megabytes
             print(f"Peak memory is {ratio:.2f} times the smaller map's (target: 1.2)")

@@ -237,7 +237,8 @@ def test_intervals_cover_at_a_few_simulated_sites():
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "hurdle"])
 def test_intervals_cover_at_many_simulated_sites(family):
-    shares = coverage(family, 250)
+    """With 600 sites, a sound method strays outside the band by chance about 1 time in 1,000."""
+    shares = coverage(family, 600)
     print(family, shares)
     assert all(0.92 <= share <= 0.98 for share in shares.values()), shares
 

@@ -5,7 +5,7 @@ import pytest
 
 from standmap.config.load import parse_site
 from standmap.results import Results
-from standmap.workflow.estimates import core_seconds, megabytes
+from standmap.workflow.estimates import core_seconds, megabytes, useful_threads
 from standmap.workflow.plan import Survey
 from standmap.workflow.planning import plan_run
 
@@ -29,3 +29,12 @@ def test_more_plots_are_expected_to_take_longer(family):
     outputs = 5 if family == "multinomial" else 1
     small, large = (core_seconds(plan, plan.jobs["fit/m"], outputs) for plan in (few, many))
     assert 0 < 2 * small < large
+
+
+def test_covariates_of_one_layer_share_the_cores():
+    layers = {"elev": [{}], "rain": [{}], "bands": [{}] * 6}
+    covariates = {key: {"kind": "raster", "path": f"{key}.tif"} for key in layers}
+    keys = {"plots": {"path": "p.csv"}, "grid": {"resolution": 30}, "covariates": covariates}
+    survey = Survey(None, {"shape": [5000, 5000]}, layers, {}, {})
+    plan = plan_run(parse_site(keys, Path()), Results(Path()), survey)
+    assert [useful_threads(plan, plan.jobs[f"layers/{key}"], 9) for key in layers] == [3, 3, 6]

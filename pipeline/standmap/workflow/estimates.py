@@ -36,7 +36,11 @@ def useful_threads(plan: Plan, job: Job, cores: int) -> int:
         return max(1, min(chains, cores // 2 if twins else cores))
     if job.stage in ("extract", "layers") and job.settings["covariate"]["kind"] == "lidar":
         return cores
-    if job.stage in ("grid", "layers", "components", "map", "areas", "draws"):
+    if job.stage == "layers":
+        # One raster is compressed on one thread, so covariates of few layers run side by side.
+        share = -(-cores // sum(other.stage == "layers" for other in plan.jobs.values()))
+        return min(cores, chunks, max(share, len(plan.survey.layers[job.name])))
+    if job.stage in ("grid", "components", "map", "areas", "draws"):
         return min(cores, chunks)
     return 1
 

@@ -8,9 +8,7 @@ from standmap.arrays import Floats
 from standmap.config.families.gaussian import GaussianConfig
 from standmap.models.gaussian.layout import Covariance, Layout
 from standmap.models.gaussian.prior import CovariancePrior
-from standmap.spatial.correlation import (
-    range_of_sum,
-)
+from standmap.spatial.correlation import range_of_sum
 
 
 def name_parameters(

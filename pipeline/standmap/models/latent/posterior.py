@@ -12,9 +12,7 @@ import xarray as xr
 from standmap.arrays import Floats, Integers
 from standmap.models.family import Locations
 from standmap.models.latent.hexagons import HexagonEffects
-from standmap.spatial.correlation import (
-    range_of_sum,
-)
+from standmap.spatial.correlation import range_of_sum
 from standmap.spatial.field import Field
 
 TRACE_DIMENSIONS = {

@@ -18,12 +18,20 @@ from standmap.inference.latent.factors import factor_numpy
 from standmap.inference.latent.fitting import fit_latent
 from standmap.inference.latent.joint import patches
 from standmap.inference.latent.joint.chain import JointChain
-from standmap.inference.latent.joint.density import Target, Values, log_density, log_density_numpy
+from standmap.inference.latent.joint.density import (
+    Target,
+    Values,
+    log_density,
+    log_density_numpy,
+    parts,
+    position_under,
+)
 from standmap.inference.latent.joint.interpolation import factor_between_numpy
 from standmap.inference.latent.joint.trajectory import Metric, follow, follow_numpy
 from standmap.inference.latent.setup import set_up
 from standmap.inference.priors import EFFECTS_LOG_SD
 from standmap.models.bayesian.multinomial import MultinomialFit
+from standmap.numerics.splitting import kicks_for
 
 DECAY, VARIANCE = (0.002, 0.012), (3, 3)
 # Name: (classes, keys).
@@ -98,22 +106,57 @@ def test_a_factor_between_two_decays_gives_the_correlation_of_the_one_between(na
         assert np.abs(found @ found.T - true @ true.T).max() < 0.005
 
 
+@pytest.mark.parametrize("name", CASES)
+def test_another_centring_gives_the_same_posterior(name):
+    model, rng = build(name)[2].model, np.random.default_rng(3)
+    first = Target.of(model)
+    second = first.centred_by(model, rng.uniform(0.01, 2, first.chosen.shape))
+    for _ in range(3):
+        here = somewhere(model, rng)[0]
+        there, found = position_under(first, here, second), []
+        for target, position in [(first, here), (second, there)]:
+            value = log_density(target, position, here.copy(), values := Values.blank(target))
+            _, scores, z, _ = parts(target, position)
+            own = np.append(scores, 0)[target.kinds]
+            precisions = model.priors.beta_precision * np.exp(-EFFECTS_LOG_SD * own)
+            volume = np.log(values.ratios).sum()
+            volume -= np.log(precisions + target.centring.information).sum() / 2
+            found.append((value - (z**2).sum() / 2 - volume, values.beta, values.eta))
+        assert np.abs(there - here).max() > 0.1
+        for before, after in zip(*found, strict=True):
+            np.testing.assert_allclose(after, before, atol=1e-4)
+
+
+def test_aligned_knot_factors_still_give_the_predictive_process():
+    setup = build("knots")[2]
+    basis, process, decays = setup.model.basis, setup.process, setup.model.priors.grid_points[:, 0]
+    for point, decay in enumerate(decays):
+        lower = basis.at_support(point, np.eye(basis.size), None)
+        for rows, places in [
+            (lower, process.support),
+            (factor_numpy(basis.factors, point), process.coordinates),
+        ]:
+            expected = np.exp(-decay * cdist(places, process.support))
+            np.testing.assert_allclose(rows @ lower.T, expected, atol=2e-4)
+
+
 def test_a_trajectory_matches_its_twin_keeps_its_energy_and_is_reversible():
     model, rng = build("knots")[2].model, np.random.default_rng(2)
     target, (start, head) = Target.of(model), somewhere(model, rng)
+    kicks = kicks_for(30)
     roots = 0.15 * rng.normal(size=(2, head // 2, head // 2))
     metric = Metric(roots @ roots.mT, rng.uniform(0.3, 1, len(start) - head))
     position, momentum, gradient = start.copy(), *rng.normal(size=(2, len(start)))
     expected, values = (
-        follow_numpy(target, metric, 0.02, 30, position, momentum),
+        follow_numpy(target, metric, 0.02, kicks, position, momentum),
         Values.blank(target),
     )
     value = log_density(target, position, gradient, values)
-    value, gained = follow(target, metric, 0.02, 30, position, momentum, gradient, value, values)
+    value, gained = follow(target, metric, 0.02, kicks, position, momentum, gradient, value, values)
     np.testing.assert_allclose([position, momentum], expected, atol=1e-5)
     assert abs(gained) < 0.01
     assert np.abs(position - start).max() > 0.5
-    follow(target, metric, 0.02, 30, position, -momentum, gradient, value, values)
+    follow(target, metric, 0.02, kicks, position, -momentum, gradient, value, values)
     np.testing.assert_allclose(position, start, atol=1e-5)
 
 

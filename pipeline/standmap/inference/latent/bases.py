@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import psutil
-from scipy.linalg import solve_triangular
+from scipy.linalg import polar, solve_triangular
 
 from standmap.arrays import Floats
 from standmap.errors import StandmapError
@@ -136,6 +136,20 @@ class LowRankBasis(Basis):
 
     def at_support(self, grid_index: int, whitened: Floats, values: Floats) -> Floats:
         return self._lowers[grid_index] @ whitened
+
+    def align(self, middle: int) -> None:
+        """Rotate u, so that each entry is one pattern, which the decay does little but scale.
+
+        The patterns are F's principal components at the grid point `middle`. Every root is turned
+        to match them (orthogonal Procrustes), which leaves FF' alone. The directions go stale.
+        """
+        rounded = self.factors.rounded[:, : self.size]
+        rows = rounded[middle].astype(float)
+        wanted = self._lowers[middle] @ np.linalg.eigh(rows @ rows.T)[1]
+        for grid_index in np.flatnonzero(self.usable):
+            rotation = polar(self._lowers[grid_index].T @ wanted)[0]
+            self._lowers[grid_index] = self._lowers[grid_index] @ rotation
+            rounded[grid_index] = np.rint(np.clip(rotation.T @ rounded[grid_index], -UNIT, UNIT))
 
 
 class SparseBasis(Basis):

@@ -32,9 +32,11 @@ _THREADED_PLOTS = 1_000
 
 def sample_jointly(model: LatentModel, run: Run) -> tuple[LatentDraws, list[str]]:
     """The draws, and notes."""
-    target, label = Target.of(model), f"{run.context.label}: {run.name}, warm-up"
+    label = f"{run.context.label}: {run.name}, warm-up"
     with progress(label, run.chains * sum(WINDOWS)) as advance:
-        tuning, positions = warm_up(model, target, run.context, run.name, run.chains, advance)
+        target, tuning, positions = warm_up(
+            model, Target.of(model), run.context, run.name, run.chains, advance
+        )
 
     def start(number: int, saved: dict[str, Any] | None, rng: np.random.Generator) -> JointChain:
         position = saved["position"] if saved else positions[number]

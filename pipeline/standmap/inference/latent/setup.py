@@ -11,7 +11,7 @@ from standmap.config.families.latent import LatentConfig
 from standmap.design.data import TrainingData, with_intercept
 from standmap.design.smooth import SmoothBasis
 from standmap.inference.context import FitContext
-from standmap.inference.latent.bases import basis_for
+from standmap.inference.latent.bases import LowRankBasis, basis_for
 from standmap.inference.latent.clusters import Clusters
 from standmap.inference.latent.model import LatentModel, Shrinkage
 from standmap.inference.latent.priors import ParameterGrid, Priors, tabulate_grids
@@ -114,6 +114,8 @@ def set_up(
         # Chains hold up to twice the draws in float32, and collecting them makes two more copies.
         per_draw = likelihood.equations * (len(names) * basis.size + basis.plots)
         basis.factorise(priors.grid_points[:, :2].tolist(), context, 16 * context.draws * per_draw)
+        if jointly and isinstance(basis, LowRankBasis):
+            basis.align(middle=priors.grids[0, 0] + priors.grids[0, 1] // 2)
     model = LatentModel(design.T, embedding, likelihood, priors, basis, shrinkage)
     model = model.given_effects(np.zeros(2))
     described = terms, centre, spread, smooth, names, field_terms, process, name, notes

@@ -11,6 +11,7 @@ from standmap.inference.latent.joint.density import Target, Values, grid_place, 
 from standmap.inference.latent.joint.interpolation import between
 from standmap.inference.latent.joint.trajectory import Metric, follow
 from standmap.inference.latent.model import LatentModel
+from standmap.numerics.splitting import kicks_for
 
 _MOST_STEPS = 256
 
@@ -46,10 +47,10 @@ class JointChain:
         rng = self.rng
         # An occasional short step gets through where the posterior is stiffer than usual.
         step *= rng.uniform(0.3, 0.6) if rng.random() < 0.15 else rng.uniform(0.8, 1.1)
-        steps = min(math.ceil(duration * rng.uniform(0.6, 1.4) / self.tuning.step), _MOST_STEPS)
+        kicks = kicks_for(min(duration * rng.uniform(0.6, 1.4) / self.tuning.step, _MOST_STEPS))
         position, gradient = self.position.copy(), self.gradient.copy()
         start = position, rng.standard_normal(len(position)), gradient, self._value
-        value, gained = follow(self._target, metric, step, steps, *start, self._tried)
+        value, gained = follow(self._target, metric, step, kicks, *start, self._tried)
         acceptance = math.exp(-max(gained, 0)) if math.isfinite(gained) else 0.0
         if rng.random() < acceptance:
             self.position, self.gradient, self._value = position, gradient, value
@@ -80,12 +81,13 @@ class JointChain:
         }
 
     def surfaces(self) -> Floats:
-        basis, whitened = self.model.basis, parts(self._target, self.position)[2]
+        basis, whitened = self.model.basis, self._values.whitened
         assert basis is not None
+        fields = self._values.fields.reshape(*whitened.shape[:2], -1)
         values = np.empty(whitened.shape, np.float32)
         for (j, k), logit in np.ndenumerate(self._theta()[..., 1]):
             below, share = grid_place(self.model.priors.grids, k, logit)
-            own = whitened[j, k], self._values.fields[j, k]
+            own = whitened[j, k], fields[j, k]
             ends = np.array([basis.at_support(point, *own) for point in (below, below + 1)])
             values[j, k] = between(ends, 0, share)
         return values

@@ -11,13 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from standmap.arrays import Floats, Integers
-from standmap.inference.latent.factors import (
-    UNIT,
-    Factors,
-    add_multiple,
-    apply_rounded,
-    apply_rounded_transpose,
-)
+from standmap.inference.latent.factors import UNIT, Factors, copy
 from standmap.numerics.jit import vector_kernel
 from standmap.numerics.lanes import SINGLES
 from standmap.numerics.partition import split_evenly
@@ -31,14 +25,17 @@ class Patches(NamedTuple):
     """P. With no patches, it is the identity."""
 
     members: Integers  # (patches, size): plots; a spare slot repeats one, with no weight
-    patterns: Integers  # (patches, rank, size): orthonormal, times UNIT in int16
+    sizes: Integers  # (patches,): the slots that are not spare
+    patterns: Floats  # (patches, rank, size), float32: orthogonal, and of length sqrt(size)
 
 
-NO_PATCHES = Patches(np.zeros((0, 0), np.uint32), np.zeros((0, 0, 0), np.int16))
+NO_PATCHES = Patches(
+    np.zeros((0, 0), np.uint32), np.zeros(0, np.intp), np.zeros((0, 0, 0), np.float32)
+)
 
 
 def compress(factors: Factors, coordinates: Floats) -> tuple[Factors, Patches]:
-    """Factors that hold R / sqrt(size) in place of F, and P; or the same, if little is gained."""
+    """Factors that hold R in place of F, and P; or the same, if little is gained."""
     count = math.ceil(len(coordinates) / _PLOTS)
     if not factors.rounded.size or count < _LEAST_PATCHES:
         return factors, NO_PATCHES
@@ -63,50 +60,60 @@ def compress(factors: Factors, coordinates: Floats) -> tuple[Factors, Patches]:
     for patch, own in enumerate(members):
         weights = (patterns[patch, :rank].T / size**0.5).astype(np.float32)
         reduced[:, :, patch] = np.rint(factors.rounded[:, :, own] @ weights)
-    rounded = np.rint(UNIT * patterns[:, :rank]).astype(np.int16)
+    kept = (patterns[:, :rank] * size**0.5).astype(np.float32)
     whole_vectors = np.pad(
         reduced.reshape(points, knots, -1), [(0, 0), (0, 0), (0, -count * rank % SINGLES)]
     )
-    return factors._replace(rounded=whole_vectors), Patches(members, rounded)
+    return factors._replace(rounded=whole_vectors), Patches(members, np.bincount(labels), kept)
+
+
+def reduced_rows(factors: Factors, plots: int) -> int:
+    """The length of a vector that `reduce` fills, or that `expand` starts from."""
+    return int(factors.rounded.shape[2]) or plots
 
 
 @vector_kernel
-def expand(patches: Patches, values: Floats) -> None:
-    """Replace `values`, (plots,), by sqrt(size) P' times its first entries."""
+def expand(patches: Patches, reduced: Floats, out: Floats) -> None:
+    """Fill each row of `out`, (fields, plots), with P' times that of `reduced`."""
     count, rank, size = patches.patterns.shape
-    part, reduced = np.empty(size), math.sqrt(size) * values[: count * rank]
-    for plot in range(len(values) if count else 0):
-        values[plot] = 0.0
+    if not count:
+        for field in range(len(out)):
+            copy(reduced[field], out[field])
+    part, whole = np.empty((len(out), rank), np.float32), np.empty((len(out), size), np.float32)
     for patch in range(count):
-        members = patches.members[patch]
-        for slot in range(size):
-            part[slot] = 0.0
-        apply_rounded(patches.patterns[patch], reduced[patch * rank : (patch + 1) * rank], part)
-        for slot in range(size):
-            values[members[slot]] += part[slot]
+        members = patches.members[patch, : patches.sizes[patch]]
+        for field in range(len(out)):
+            copy(reduced[field, patch * rank : (patch + 1) * rank], part[field])
+        np.dot(part, patches.patterns[patch], whole)
+        for field in range(len(out)):
+            for slot in range(len(members)):
+                out[field, members[slot]] = whole[field, slot]
 
 
 @vector_kernel
 def reduce(patches: Patches, values: Floats, out: Floats) -> None:
-    """Add sqrt(size) P values to `out`, for `values` of shape (plots,)."""
+    """Fill each row of `out` with P times that of `values`, (fields, plots)."""
     count, rank, size = patches.patterns.shape
-    part = np.empty(size)
     if not count:
-        add_multiple(1.0, values, out)
+        for field in range(len(out)):
+            copy(values[field], out[field])
+    part, whole = np.empty((len(out), rank), np.float32), np.empty((len(out), size), np.float32)
     for patch in range(count):
         members = patches.members[patch]
-        for slot in range(size):
-            part[slot] = math.sqrt(size) * values[members[slot]]
-        apply_rounded_transpose(patches.patterns[patch], part, out[patch * rank :][:rank])
+        for field in range(len(out)):
+            for slot in range(size):
+                whole[field, slot] = values[field, members[slot]]
+        np.dot(whole, patches.patterns[patch].T, part)
+        for field in range(len(out)):
+            copy(part[field], out[field, patch * rank :])
 
 
 def expand_numpy(patches: Patches, reduced: Floats, plots: int) -> Floats:
-    """The plain twin of `expand`, for a matrix. Its transpose is that of `reduce`."""
-    count, rank, size = patches.patterns.shape
+    """The plain twin of `expand`, for columns. Its transpose is that of `reduce`."""
+    count, rank, _ = patches.patterns.shape
     if not count:
         return reduced
     out = np.zeros((plots, reduced.shape[1]))
-    np.add.at(
-        out, patches.members, patches.patterns.mT @ reduced[: count * rank].reshape(count, rank, -1)
-    )
-    return out * size**0.5 / UNIT
+    parts = patches.patterns.mT @ reduced[: count * rank].reshape(count, rank, -1)
+    np.add.at(out, patches.members, parts)
+    return out

@@ -41,7 +41,7 @@ def follow(
     target: Target,
     metric: Metric,
     step: float,
-    steps: int,
+    kicks: Floats,
     position: Floats,
     momentum: Floats,
     gradient: Floats,
@@ -61,8 +61,7 @@ def follow(
         tangent = step * scales[index] / 2
         cosines[index] = (1 - tangent * tangent) / (1 + tangent * tangent)
         sines[index] = 2 * tangent / (1 + tangent * tangent)
-    for number in range(steps):
-        kick = step if number else step / 2
+    for kick in step * kicks[:-1]:
         _add_product(kick, metric.blocks, gradient, momentum)
         _add_product(step, metric.blocks, momentum, position)
         for index in range(len(x)):
@@ -72,27 +71,26 @@ def follow(
         value = log_density(target, position, gradient, out)
         if not math.isfinite(value):
             return value, np.inf
-    _add_product(step / 2, metric.blocks, gradient, momentum)
+    _add_product(step * kicks[-1], metric.blocks, gradient, momentum)
     for index in range(len(x)):
-        p[index] += step / 2 * scales[index] * force[index]
+        p[index] += step * kicks[-1] * scales[index] * force[index]
     return value, (inner(momentum, momentum) + inner(x, x)) / 2 - value - before
 
 
 def follow_numpy(
-    target: Target, metric: Metric, step: float, steps: int, position: Floats, momentum: Floats
+    target: Target, metric: Metric, step: float, kicks: Floats, position: Floats, momentum: Floats
 ) -> tuple[Floats, Floats]:
     """The plain twin of `follow`: the position and momentum at the end."""
     root, first = block_diag(*metric.blocks, *metric.scales), len(position) - len(metric.scales)
     turn, x, p = np.exp(-2j * np.arctan(step * metric.scales / 2)), position.copy(), momentum.copy()
 
-    def kick() -> Floats:
+    def force() -> Floats:
         log_density(target, x, gradient := np.empty(len(x)), Values.blank(target))
-        return step / 2 * root @ gradient
+        return step * root @ gradient
 
-    for _ in range(steps):
-        p += kick()
+    for kick in kicks[:-1]:
+        p += kick * force()
         x[:first] += step * (root @ p)[:first]
         turned = (x[first:] + 1j * p[first:]) * turn
         x[first:], p[first:] = turned.real, turned.imag
-        p += kick()
-    return x, p
+    return x, p + kicks[-1] * force()

@@ -15,14 +15,16 @@ import numpy as np
 from standmap.arrays import Floats
 from standmap.inference.context import FitContext
 from standmap.inference.latent.joint.chain import JointChain, Tuning
-from standmap.inference.latent.joint.density import Target
+from standmap.inference.latent.joint.density import Target, position_under
 from standmap.inference.latent.joint.trajectory import Metric
 from standmap.inference.latent.model import LatentModel
 from standmap.progress import Advance
 
 WINDOWS = (8, 10, 15, 35, 15)  # the last tunes the step alone
+_RECENTRED_AFTER = 1  # the window whose curvatures set the centring
 _TARGET_ACCEPTANCE = 0.8
 _TURN = 2.2  # a path's length, in sds of the head's wider coordinates
+_WIDEST = 2.0  # past this, more trajectories do better than longer ones
 _PRIOR_DRAWS = 5  # so many draws' worth of the prior steady the tail's variances
 
 
@@ -33,13 +35,14 @@ class _Window(NamedTuple):
     heads: Floats  # (2, iterations, head)
     means: Floats  # (2, tail)
     squares: Floats  # (2, tail): the means of squares
+    weights: Floats  # the likelihood's mean curvature, (equations, plots)
 
 
 def _run_window(length: int, advance: Advance, chain: JointChain) -> _Window:
     tail = len(chain.tuning.metric.scales)
     first = len(chain.position) - tail
     heads, steps = np.empty((2, length, first)), np.empty(length)
-    means, squares = np.zeros((2, 2, tail))
+    (means, squares), weights = np.zeros((2, 2, tail)), np.zeros(chain.eta.shape)
     for iteration in range(length):
         gain = (chain.advance() - _TARGET_ACCEPTANCE) * 1.2 / (iteration + 2) ** 0.6
         steps[iteration] = min(chain.tuning.step * math.exp(gain), 1.0)
@@ -49,8 +52,9 @@ def _run_window(length: int, advance: Advance, chain: JointChain) -> _Window:
         heads[:, iteration] = seen[:, :first]
         means += seen[:, first:] / length
         squares += seen[:, first:] ** 2 / length
+        weights += chain.model.likelihood.curvature(chain.eta, 1.0) / length
         advance(1)
-    return _Window(np.log(steps[length // 2 :]).mean(), heads, means, squares)
+    return _Window(np.log(steps[length // 2 :]).mean(), heads, means, squares, weights)
 
 
 def _power(matrices: Floats, exponent: float) -> Floats:
@@ -75,7 +79,7 @@ def _retune(tuning: Tuning, windows: Sequence[_Window]) -> Tuning:
     variances += _PRIOR_DRAWS / count
     scales, inverse = np.minimum(variances[0] / variances[1], 1) ** 0.25, np.linalg.inv(blocks)
     spreads = np.diagonal(inverse @ of_position @ inverse, 0, 1, 2)
-    wide = max(np.quantile(spreads, 0.9, method="higher"), 1) ** 0.5
+    wide = np.clip(np.quantile(spreads, 0.9, method="higher") ** 0.5, 1, _WIDEST)
     return Tuning(Metric(blocks, scales), tuning.step, _TURN * wide)
 
 
@@ -86,7 +90,7 @@ def _start(
     state = model.starting_state()
     equations, terms = state.beta.shape
     z = (state.beta - model.priors.beta_mean) * np.sqrt(
-        model.priors.beta_precision + target.information
+        model.priors.beta_precision + target.centring.information
     )
     theta = (state.theta - [1.0, 0.0]).reshape(equations, -1)
     head, tail = np.hstack([z, theta]), target.scores + state.whitened.size + state.noise.size
@@ -103,13 +107,16 @@ def warm_up(
     name: str,
     chains: int,
     advance: Advance,
-) -> tuple[Tuning, Floats]:
-    """The tuning, and each chain's position."""
+) -> tuple[Target, Tuning, Floats]:
+    """The target with its last centring, the tuning, and each chain's position."""
     checkpoint, rng = context.checkpoint(f"{name}-warm-up"), context.rng(name, "start")
     (tuning, positions), done = _start(model, target, chains, rng), 0
+    weights = np.zeros(0)
     if (saved := checkpoint.restore(rng)) is not None:
         tuning = Tuning(Metric(saved["blocks"], saved["scales"]), *saved["path"].tolist())
         positions, done = saved["positions"], int(saved["windows"])
+        if (weights := saved["weights"]).size:
+            target = target.centred_by(model, weights)
     advance(chains * sum(WINDOWS[:done]))
     for number, length in list(enumerate(WINDOWS))[done:]:
         runners = [
@@ -121,7 +128,11 @@ def warm_up(
         tuning = tuning._replace(step=math.exp(np.mean([window.log_step for window in windows])))
         if number < len(WINDOWS) - 1:
             tuning = _retune(tuning, windows)
+        if number == _RECENTRED_AFTER:
+            weights = np.mean([window.weights for window in windows], axis=0)
+            before, target = target, target.centred_by(model, weights)
+            positions = np.array([position_under(before, each, target) for each in positions])
         if checkpoint.due():
             state = {"path": tuning[1:], "positions": positions, "windows": number + 1}
-            checkpoint.save(state | tuning.metric._asdict(), rng)
-    return tuning, positions
+            checkpoint.save(state | {"weights": weights} | tuning.metric._asdict(), rng)
+    return target, tuning, positions

@@ -9,7 +9,9 @@ from composition_cases import grow_trees
 from standmap.models.bayesian.composition import gibbs, quadrature
 from standmap.models.bayesian.composition.hamiltonian import HamiltonianChain
 from standmap.models.bayesian.composition.posterior import Posterior
-from standmap.numerics.sparse_cholesky import Pattern, factorize_numpy
+from standmap.numerics.lanes import padded
+from standmap.numerics.sparse_cholesky import Pattern, RoughFactor, factorize_numpy
+from standmap.numerics.splitting import kicks_for
 from standmap.spatial.process.car import CarStructure, adjacency
 
 
@@ -45,7 +47,8 @@ def test_likelihood_matches_its_twin_and_the_gradient_its_differences():
     rng = np.random.default_rng(1)
     alpha, cells = rng.normal(size=(6, 5)).astype("f4"), np.array([0, 2, 5])
     counts = rng.poisson(2, (3, 5)).astype("f4")
-    value, gradient = quadrature.log_likelihood(alpha, cells, counts)
+    value, gradient = quadrature.log_likelihood(alpha, cells, counts), np.zeros_like(alpha)
+    quadrature.fill_score(alpha, cells, counts, gradient)
     exact, exact_gradient = quadrature.log_likelihood_numpy(alpha, cells, counts)
     assert value == pytest.approx(exact, rel=1e-5)
     np.testing.assert_allclose(gradient, exact_gradient, atol=2e-3)
@@ -54,19 +57,53 @@ def test_likelihood_matches_its_twin_and_the_gradient_its_differences():
     assert moved - exact == pytest.approx(np.sum(exact_gradient * step), rel=1e-3)
 
 
+def somewhere(spatial, taxa, rng):
+    lattice = CarStructure.build((3, 4), spatial, "rook")
+    posterior = Posterior(lattice, np.arange(8), rng.poisson(3, (8, taxa)) + 1, (1, 1))
+    chain = HamiltonianChain(posterior, 50, rng)
+    space, alpha = chain._reparameterisation, chain.state["alpha"]
+    v, t = space.to_noncentred(alpha, chain.state["log_sigma"] + rng.normal(0, 0.3, taxa))
+    assert np.ptp(space.to_centred(v, t)[0] - alpha, axis=1).max() < 1e-5
+    return space, v, t
+
+
 @pytest.mark.parametrize("spatial", ["icar", "car"])
 def test_the_trajectories_force_is_the_gradient_of_their_energy(spatial):
     rng = np.random.default_rng(2)
-    lattice = CarStructure.build((3, 4), spatial, "rook")
-    posterior = Posterior(lattice, np.arange(8), rng.poisson(3, (8, 4)) + 1, (1, 1))
-    chain = HamiltonianChain(posterior, 50, rng)
-    space, alpha = chain._reparameterisation, chain.state["alpha"]
-    v, t = space.to_noncentred(alpha, chain.state["log_sigma"] + rng.normal(0, 0.3, 4))
-    assert np.ptp(space.to_centred(v, t)[0] - alpha, axis=1).max() < 1e-5
-    in_v, in_t = space.gradient(v, t)
-    for dv, dt in [(0.01 * space.velocity(rng.normal(size=v.shape)), 0 * t), (0 * v, 0.01 * t)]:
+    space, v, t = somewhere(spatial, 4, rng)
+    in_v, in_t = space.gradient_numpy(v, t)
+    space.mass.solve_in_place(change := padded(rng.normal(size=v.shape)), transposed=True)
+    allowed = change[:, :4] - (change[:, :4] @ space.weights)[:, None]
+    for dv, dt in [(0.01 * allowed.astype("f4"), 0 * t), (0 * v, 0.01 * t)]:
         change = space.log_density(v + dv, t + dt) - space.log_density(v - dv, t - dt)
         assert change / 2 == pytest.approx(np.sum(in_v * dv) + in_t @ dt, rel=0.01)
+
+
+@pytest.mark.parametrize("taxa", [4, 35])
+@pytest.mark.parametrize("spatial", ["icar", "car"])
+def test_the_force_matches_its_twin(spatial, taxa):
+    space, v, t = somewhere(spatial, taxa, np.random.default_rng(2))
+    in_t, expected = space.force(padded(v), t, in_v := padded(v)), space.gradient_numpy(v, t)
+    np.testing.assert_allclose(in_v, padded(expected[0]), rtol=1e-3, atol=1e-3)
+    np.testing.assert_allclose(in_t, expected[1], rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("taxa", [4, 35])
+def test_a_trajectory_keeps_its_energy_and_is_reversible(taxa):
+    rng = np.random.default_rng(2)
+    space, *start = somewhere("icar", taxa, rng)
+    momentum = rng.standard_normal(start[0].shape, "f4"), rng.normal(size=taxa)
+    path = 0.02, kicks_for(50), space.curvature**-0.5
+    end, last = space.follow(*path, start, momentum)
+    energies = [
+        (np.sum(p**2) + q @ q) / 2 - space.log_density(*place)
+        for place, (p, q) in [(start, momentum), (end, last)]
+    ]
+    assert energies[0] == pytest.approx(energies[1], abs=0.05)
+    assert np.abs(end[0] - start[0]).max() > 0.3
+    back = space.follow(*path, end, (-last[0], -last[1]))[0]
+    for found, expected in zip(back, start, strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-3)
 
 
 @pytest.mark.parametrize(("name", "count"), [("rook", 4), ("queen", 8), ("diamond", 12)])
@@ -105,6 +142,8 @@ def test_sparse_factors_match_dense_ones(shape, spatial, neighbours):
         for apply, dense in [(factor.forward, lower), (factor.backward, lower.T)]:
             expected = np.linalg.solve(dense, right[:, taxon])
             np.testing.assert_allclose(apply(right)[:, taxon], expected, atol=1e-4)
+            RoughFactor(factor).solve_in_place(rough := padded(right), dense is not lower)
+            np.testing.assert_allclose(rough[:, taxon], expected, atol=1e-3)  # 16-bit entries
 
 
 @pytest.mark.parametrize("bound", [-np.inf, -3.0, 0.0, 0.31, 2.0, 9.0, 40.0, 500.0])

@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from standmap.arrays import Floats
+from standmap.config.families.base import SampledConfig
 from standmap.inference.context import FitContext
 from standmap.inference.diagnostics import ess, rhat, tail_ess
 
@@ -62,6 +63,11 @@ USABLE = Mixing(rhat=1.05, bulk_ess=100, tail_ess=0)
 def standard_for(context: FitContext) -> Mixing:
     """A fold's predictions average over its parameters, whose own quantiles nobody reads."""
     return CONVERGED if context.reported else USABLE
+
+
+def chains_for(config: SampledConfig, context: FitContext) -> int:
+    """A fold's chains are so short that four warm-ups would be much of its time."""
+    return config.chains if context.reported or config.samples else 2
 
 
 def short_of_converged(mixing: Mixing, where: str = "") -> str:

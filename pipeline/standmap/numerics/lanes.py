@@ -10,15 +10,26 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.extending import models, overload, register_model
+
+from standmap.arrays import Floats
 
 SINGLES = 32
 DOUBLES = 16
 # An intrinsic is defined with a typing context that its callers do not pass.
 intrinsic: Any = extending.intrinsic
 _FLAGS = ("contract", "nsz")
+
+
+def padded(values: Floats) -> Floats:
+    """A float32 copy, with zeros that make the last axis whole vectors."""
+    *rest, length = values.shape
+    result = np.zeros((*rest, length + -length % SINGLES), np.float32)
+    result[..., :length] = values
+    return result
 
 
 class Lanes(types.Type):

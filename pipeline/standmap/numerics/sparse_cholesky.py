@@ -11,7 +11,9 @@ from scipy.sparse.linalg import splu
 
 from standmap.arrays import Floats, Integers
 from standmap.numerics.jit import kernel, vector_kernel
-from standmap.numerics.lanes import SINGLES, load, store
+from standmap.numerics.lanes import SINGLES, load, load_integers, store
+
+_UNIT = 32767
 
 
 @vector_kernel
@@ -109,6 +111,56 @@ class Factor:
     def _apply(self, right: Floats, transposed: bool) -> Floats:
         right = np.ascontiguousarray(right, np.float32)
         return _solve(self.pattern.starts, self.pattern.cells, self.values, right, transposed)
+
+
+class RoughFactor:
+    """Nearly a `Factor`, in half the memory, whose speed limits a solve. It suits a mass matrix.
+
+    Each column is kept in 16 bits, relative to its diagonal entry, which is its largest.
+    """
+
+    def __init__(self, factor: Factor) -> None:
+        starts = factor.pattern.starts
+        self._pattern, self._reciprocals = factor.pattern, factor.values.take(starts[:-1], axis=1)
+        relative = np.repeat(_UNIT * self._reciprocals, np.diff(starts), axis=1)
+        relative *= factor.values
+        self._relative = np.rint(relative.clip(-_UNIT, _UNIT, out=relative)).astype(np.int16)
+
+    def solve_in_place(self, right: Floats, transposed: bool) -> None:
+        """As `Factor.forward`, or `backward` if `transposed`. `right` is `lanes.padded`."""
+        indices = self._pattern.starts, self._pattern.cells
+        _solve_roughly(*indices, self._relative, self._reciprocals, right, transposed)
+
+
+@kernel
+def _solve_roughly(
+    starts: Integers,
+    cells: Integers,
+    relative: Integers,
+    reciprocals: Floats,
+    right: Floats,
+    transposed: bool,
+) -> None:
+    size, blocks = len(right), len(relative)
+    for block in range(blocks):
+        factor = relative[block]
+        for step in range(size):
+            column = size - 1 - step if transposed else step
+            first, end = starts[column], starts[column + 1]
+            at, reciprocal = cells[first] * blocks + block, load(reciprocals, block * size + column)
+            own = load(right, at)
+            if transposed:
+                own *= reciprocal * _UNIT
+                for entry in range(end - 1, first, -1):
+                    known = load(right, cells[entry] * blocks + block)
+                    own -= load_integers(factor, entry * SINGLES) * known
+                store(right, at, own * (1 / _UNIT))
+                continue
+            store(right, at, own * reciprocal)
+            own *= 1 / _UNIT
+            for entry in range(first + 1, end):
+                at = cells[entry] * blocks + block
+                store(right, at, load(right, at) - load_integers(factor, entry * SINGLES) * own)
 
 
 class Pattern:

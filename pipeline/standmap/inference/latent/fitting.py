@@ -13,6 +13,7 @@ from standmap.config.families.latent import LatentConfig
 from standmap.design.data import TrainingData
 from standmap.inference import choices, names
 from standmap.inference.context import FitContext
+from standmap.inference.convergence import chains_for
 from standmap.inference.criteria import information_criteria
 from standmap.inference.latent.recording import LatentDraws, Run
 from standmap.inference.latent.sampler import sample_in_turn, sample_jointly
@@ -29,7 +30,6 @@ from standmap.spatial.process.hexagons import HexagonEffects, HexagonProcess
 from standmap.spatial.process.nngp import NeighbourProcess
 
 _MOST_COLUMNS = 32  # the sampler's cost grows with their square
-_CHAINS_IN_A_FOLD = 2
 
 
 class LatentFit(NamedTuple):
@@ -68,8 +68,7 @@ def fit_latent(
     setup = set_up(config, data, context, likelihood, scale, large, basis, anisotropy)
     named = partial(_name_parameters, config, setup, equations, suffix)
     sample = sample_jointly if setup.jointly else sample_in_turn
-    # A fold's chains are so short that four warm-ups would be much of its time.
-    chains = config.chains if context.reported or config.samples else _CHAINS_IN_A_FOLD
+    chains = chains_for(config, context)
     draws, remarks = sample(setup.model, Run(context, stream, chains, config.samples, named))
     notes += [*setup.notes, *remarks]
     regression = _regression(config, setup, equations, draws, context.rng(stream, "beyond"))

@@ -36,6 +36,10 @@ class CompositionDraws(NamedTuple):
     log_likelihood: Floats
     acceptance: Floats
 
+    def in_cells(self) -> Floats:
+        """Every watched share, (cells x taxa, chains, samples)."""
+        return np.moveaxis(self.watched.reshape(*self.watched.shape[:2], -1), 2, 0)
+
 
 def pack(alpha: Floats) -> Integers:
     gaps = (alpha - alpha.max(axis=-1, keepdims=True)) / QUANTUM
@@ -125,7 +129,7 @@ def run_chains(
 ) -> CompositionDraws:
     """Warm up for a third as long as `samples`, then keep `context.draws` spaced surfaces.
 
-    With `extend`, chains carry on until their parameters have converged.
+    With `extend`, chains carry on until their parameters, or a fold's shares, have converged.
     """
     cells, taxa = posterior.shape
     lengths = [round(times * samples) for times in (_EXTENSIONS if extend else [1])]
@@ -143,11 +147,13 @@ def run_chains(
         np.zeros((chains, longest)),
     )
 
-    def parameters(length: int) -> Floats:
+    def monitored(length: int) -> Floats:
+        if not context.reported:
+            return draws.in_cells()[..., :length]
         return np.dstack([draws.sigma2, draws.share])[:, :length].transpose(2, 0, 1)
 
     run = _Run(posterior, sampler, warmup, lengths, kept, watched, draws)
     recorded = [_RecordedChain(run, index, context) for index in range(chains)]
     rule = StoppingRule(warmup, lengths, standard_for(context))
-    length = run_in_batches(recorded, rule, context, "sampling", parameters)
+    length = run_in_batches(recorded, rule, context, "sampling", monitored)
     return CompositionDraws(draws.alpha, *(trace[:, :length] for trace in draws[1:]))

@@ -18,7 +18,7 @@ from standmap.design.data import Locations, TrainingData
 from standmap.errors import StandmapError
 from standmap.grid import Grid
 from standmap.inference.context import FitContext
-from standmap.inference.convergence import CONVERGED, USABLE, Mixing, short_of_converged
+from standmap.inference.convergence import CONVERGED, USABLE, Mixing, chains_for, short_of_converged
 from standmap.inference.criteria import deviance_criteria
 from standmap.inference.log_likelihood import LogLikelihood, draws_to_keep, units_to_keep
 from standmap.inference.parameters import Estimate
@@ -38,7 +38,6 @@ from standmap.spatial.predict.field import Field
 from standmap.spatial.process.car import CarStructure
 
 MOST_CELLS = 250_000
-_FEWEST_SAMPLES = 300
 _TRACES = ("sigma2", "share")
 
 
@@ -62,9 +61,8 @@ class CompositionFit(BayesianFit[CompositionConfig]):
         lattice = CarStructure.build(grid.shape, config.spatial, config.neighbours)
         posterior = Posterior(lattice, tally.cells, tally.counts, config.priors.sigma2)
         samples = config.samples or _default_samples(config, posterior)
-        # The largest grids would take several times as long, and a note says where they stand.
-        extend = config.samples is None and samples > _FEWEST_SAMPLES
-        draws = run_chains(posterior, config.sampler, config.chains, samples, context, extend)
+        chains, extend = chains_for(config, context), config.samples is None
+        draws = run_chains(posterior, config.sampler, chains, samples, context, extend)
         notes, warnings = tally.notes, tally.warnings
         if config.spatial == "independent" and len(tally.cells) < grid.size:
             notes.append("With spatial: independent, cells with no trees show only the prior.")
@@ -178,13 +176,12 @@ def _default_samples(config: CompositionConfig, posterior: Posterior) -> int:
     if config.sampler == "gibbs":
         return 4000
     # Trajectories give nearly independent draws, so few will do where each is dear.
-    return int(np.clip(2e7 / np.prod(posterior.shape), _FEWEST_SAMPLES, 1000))
+    return int(np.clip(2e7 / np.prod(posterior.shape), 300, 1000))
 
 
 def _convergence(draws: CompositionDraws) -> tuple[bool, str]:
     """Judge single cells' shares, which the parameter table is too short to show."""
-    traces = np.moveaxis(draws.watched.reshape(*draws.watched.shape[:2], -1), 2, 0)
-    mixing = Mixing.of(traces)
+    mixing = Mixing.of(draws.in_cells())
     where = f"Over every taxon's share in {draws.watched.shape[2]} cells across the grid"
     if not mixing.meets(USABLE):
         return False, f"The chains have not converged; raise `samples`. {where}, {mixing}."

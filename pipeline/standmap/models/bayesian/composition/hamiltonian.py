@@ -1,7 +1,7 @@
 """Hamiltonian Monte Carlo for alpha and sigma together, in place of the paper's Gibbs sampler.
 
 The target is the density in `posterior.py`. Given a surface of thousands of cells its sigma is all
-but fixed, so the two must move at once. Leapfrog trajectories run in a non-centred
+but fixed, so the two must move at once. Trajectories run in a non-centred
 parameterisation (v, t), about the posterior mean found in warm-up:
 
     log sigma = log sigma_0 + t,    alpha = centre + t drift + exp(t) v.
@@ -18,15 +18,21 @@ from typing import Any
 import numpy as np
 
 from standmap.arrays import Floats
+from standmap.models.bayesian.composition.force import Force
 from standmap.models.bayesian.composition.posterior import Posterior
 from standmap.models.bayesian.composition.rescaling import rescale
+from standmap.numerics.lanes import padded
+from standmap.numerics.sparse_cholesky import RoughFactor
+from standmap.numerics.splitting import kicks_for
 
-TARGET_ACCEPTANCE = 0.8
+TARGET_ACCEPTANCE = 0.75
 TRAJECTORY_LENGTH = 1.8  # a quarter turn of a unit normal is 1.57
 MOST_STEPS = 150
 # Shares of the warm-up at which adaptation windows end; the rest tunes the step size alone.
 _WINDOW_ENDS = (0.03, 0.06, 0.1, 0.15, 0.22, 0.3, 0.45, 0.8)
 _AVERAGED = ("alpha", "log_sigma", "score", "information", "moment")
+
+_Pair = tuple[Floats, Floats]  # for v, and for t
 
 
 class Reparameterisation:
@@ -36,10 +42,10 @@ class Reparameterisation:
         """`means` holds averages over recent draws; `alpha` is one typical draw."""
         self.posterior = posterior
         self.log_sigma = means["log_sigma"]
-        self.factor = posterior.factorize(self.log_sigma, means["information"])
+        factor = posterior.factorize(self.log_sigma, means["information"])
         # The gradient averages zero in the long run, so a Newton step cancels most of the noise.
         gradient = means["score"] - posterior.prior_terms(means["alpha"], self.log_sigma)[0]
-        correction = np.clip(self.factor.solve(gradient), -2, 2)
+        correction = np.clip(factor.solve(gradient), -2, 2)
         self.centre = (means["alpha"] + correction).astype(np.float32)
         cross_derivative = 2 * posterior.prior_terms(self.centre, self.log_sigma)[0]
         # A rare taxon's share is convex in alpha, so a rougher surface must also lie lower.
@@ -47,10 +53,11 @@ class Reparameterisation:
         cross_derivative[counted] -= (
             means["moment"] - means["information"] * means["alpha"][counted]
         )
-        self.drift = self.factor.solve(cross_derivative)
+        self.drift, self.mass = factor.solve(cross_derivative), RoughFactor(factor)
         weights = np.exp(-2 * self.log_sigma)
         self.weights = weights / weights.sum()
         self._weights = self.weights.astype(np.float32)
+        self.force = Force(posterior, self.centre, self.drift, self.log_sigma, self.weights)
         self.curvature = self._curvature(*self.to_noncentred(alpha, self.log_sigma))
 
     def to_noncentred(self, alpha: Floats, log_sigma: Floats) -> tuple[Floats, Floats]:
@@ -70,8 +77,8 @@ class Reparameterisation:
         log_jacobian = len(v) * (t.sum() + np.log(self.weights @ np.exp(-t)))
         return self.posterior.log_density(*self.to_centred(v, t)) + float(log_jacobian)
 
-    def gradient(self, v: Floats, t: Floats) -> tuple[Floats, Floats]:
-        """The gradient of `log_density` in v, within its constraint, and in t."""
+    def gradient_numpy(self, v: Floats, t: Floats) -> tuple[Floats, Floats]:
+        """The twin of `force`: the gradient of `log_density` in v, within its constraint, and t."""
         in_alpha, in_t = self.posterior.gradient(*self.to_centred(v, t))
         weights = self.weights * np.exp(-t)
         in_t += len(v) * (1 - weights / weights.sum())
@@ -81,17 +88,33 @@ class Reparameterisation:
         in_alpha -= (in_alpha @ np.ones_like(self._weights))[:, None] * self._weights
         return in_alpha, in_t
 
-    def velocity(self, momentum: Floats) -> Floats:
-        """L'^-1 momentum, for the mass matrix L L', projected onto v's constraint."""
-        velocity = self.factor.backward(momentum)
-        velocity -= (velocity @ self._weights)[:, None]
-        return velocity
+    def follow(
+        self, step: float, kicks: Floats, scale: Floats, place: _Pair, momentum: _Pair
+    ) -> tuple[_Pair, _Pair]:
+        """The place (v, t) and the momentum at a trajectory's end.
+
+        Momenta are whitened. t moves at `scale` times its own, and v at L'^-1 times its own, for
+        the mass matrix L L', projected onto its constraint.
+        """
+        (v, t), (p, q) = ((padded(surfaces), rest.copy()) for surfaces, rest in (place, momentum))
+        work, held = np.empty_like(v), padded(self.weights)
+        for index, kick in enumerate(step * kicks):
+            if index:
+                np.multiply(p, np.float32(step), out=work)
+                self.mass.solve_in_place(work, transposed=True)
+                v += work
+                v[:, : len(t)] -= (work @ held)[:, None]
+                t += step * scale * q
+            q += kick * scale * self.force(v, t, work)
+            self.mass.solve_in_place(work, transposed=False)
+            work *= np.float32(kick)
+            p += work
+        return (v[:, : len(t)], t), (p[:, : len(t)], q)
 
     def _curvature(self, v: Floats, t: Floats) -> Floats:
-        change = 0.02
-        here = self.gradient(v, t)[1]
-        there = [self.gradient(v, t + change * unit)[1] @ unit for unit in np.eye(len(t))]
-        return abs(here - there) / change + 4 * self.posterior.prior_shape + 1
+        change, v, unused = 0.02, padded(v), padded(v)
+        there = [self.force(v, t + change * unit, unused) @ unit for unit in np.eye(len(t))]
+        return abs(self.force(v, t, unused) - there) / change + 4 * self.posterior.prior_shape + 1
 
 
 class HamiltonianChain:
@@ -108,7 +131,7 @@ class HamiltonianChain:
         self._window_ends = {round(share * warmup) for share in _WINDOW_ENDS}
         if state is None:
             alpha, log_sigma = posterior.start(rng)
-            log_step = np.log(0.9 * alpha.size**-0.25)
+            log_step = np.log(1.3 * alpha.size**-0.25)
             self.state = {"alpha": alpha, "log_sigma": log_sigma, "log_step": log_step}
             self._accumulate()
             self._end_window()
@@ -134,39 +157,31 @@ class HamiltonianChain:
         return acceptance
 
     def _trajectory(self, settled: bool) -> float:
-        """One leapfrog trajectory, accepted with probability min(1, exp(H before - H after)).
+        """One trajectory, accepted with probability min(1, exp(H before - H after)).
 
         H = |momentum|^2 / 2 - log density, with momenta whitened by the mass matrix.
         """
         target, rng, state = self._reparameterisation, self.rng, self.state
         typical = float(np.exp(state["log_step"]))
-        steps = min(int(np.ceil(TRAJECTORY_LENGTH / typical)), MOST_STEPS)
+        kicks = kicks_for(min(TRAJECTORY_LENGTH / typical, MOST_STEPS))
         # An occasional short step gets a chain out of corners where the usual one is unstable.
         step = typical * rng.uniform(0.8, 1.2) * (0.3 if rng.random() < 0.05 else 1)
         v, t = target.to_noncentred(state["alpha"], state["log_sigma"])
         # Many cells force short steps. Then t can be light, so that it does not hold v back.
         weight = min(12 * v.size**-0.25, 1.4) if settled else 1.4
         scale = target.curvature**-0.5 / weight
-        momentum, t_momentum = rng.standard_normal(v.shape, np.float32), rng.normal(size=len(t))
+        momentum = rng.standard_normal(v.shape, np.float32), rng.normal(size=len(t))
 
-        def energy() -> float:
-            kinetic = np.square(momentum).sum(dtype=float) + t_momentum @ t_momentum
-            return float(kinetic / 2 - target.log_density(v, t))
+        def energy(place: _Pair, momentum: _Pair) -> float:
+            kinetic = sum(np.square(part).sum(dtype=float) for part in momentum)
+            return float(kinetic / 2 - target.log_density(*place))
 
         with np.errstate(all="ignore"):  # a diverging trajectory overflows, and is rejected
-            before = energy()
-            for index in range(steps + 1):
-                kick = step if 0 < index < steps else step / 2
-                in_v, in_t = target.gradient(v, t)
-                momentum += kick * target.factor.forward(in_v)
-                t_momentum += kick * scale * in_t
-                if index < steps:
-                    v += step * target.velocity(momentum)
-                    t += step * scale * t_momentum
-            gain = before - energy()
+            end = target.follow(step, kicks, scale, (v, t), momentum)
+            gain = energy((v, t), momentum) - energy(*end)
         acceptance = float(np.exp(min(gain, 0))) if np.isfinite(gain) else 0.0
         if rng.random() < acceptance:
-            state["alpha"], state["log_sigma"] = target.to_centred(v, t)
+            state["alpha"], state["log_sigma"] = target.to_centred(*end[0])
         return acceptance
 
     def _update_sigma(self) -> None:

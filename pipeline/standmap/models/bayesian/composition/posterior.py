@@ -16,7 +16,7 @@ import numpy as np
 from scipy import special
 
 from standmap.arrays import Floats, Integers
-from standmap.models.bayesian.composition.quadrature import log_likelihood, shares
+from standmap.models.bayesian.composition.quadrature import fill_score, log_likelihood, shares
 from standmap.numerics.sparse_cholesky import Factor, Pattern
 from standmap.spatial.process.car import CarStructure
 
@@ -58,7 +58,7 @@ class Posterior:
 
     def score(self, alpha: Floats) -> Floats:
         """The gradient in alpha of the likelihood and the levels' prior, which lack sigma."""
-        _, gradient = log_likelihood(alpha, self.cells, self.counts, want_value=False)
+        fill_score(alpha, self.cells, self.counts, gradient := np.zeros_like(alpha))
         if self.lattice.level_precision:
             levels = self._averager @ alpha
             gradient -= (levels - levels.mean()) * (self.lattice.level_precision / len(alpha))
@@ -68,12 +68,15 @@ class Posterior:
         gradient = self.score(alpha)
         weighted, forms = self.prior_terms(alpha, log_sigma)
         gradient -= weighted
-        weights = np.exp(-2 * log_sigma)
+        return Gradient(gradient, self.in_log_sigma(forms, np.exp(-2 * log_sigma)))
+
+    def in_log_sigma(self, forms: Floats, weights: Floats) -> Floats:
+        """The gradient in log sigma, from the quadratic forms of `prior_terms`, and w."""
         spread = forms - self.lattice.rank * (1 - weights / weights.sum())
-        return Gradient(gradient, spread + 2 * (self.prior_scale * weights - self.prior_shape))
+        return spread + 2 * (self.prior_scale * weights - self.prior_shape)
 
     def log_likelihood(self, alpha: Floats) -> float:
-        return log_likelihood(alpha, self.cells, self.counts)[0]
+        return log_likelihood(alpha, self.cells, self.counts)
 
     def quadratic_forms(self, alpha: Floats) -> Floats:
         """alpha' Q alpha, (taxa, taxa): all that sigma's conditional needs."""

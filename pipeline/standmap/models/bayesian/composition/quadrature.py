@@ -50,8 +50,8 @@ def _integrate(
     """The trapezoid rule for theta at rows `cells` of `alpha`, (all cells, taxa) in probit units.
 
     `cdf` and `ratio` tabulate Phi and m, (FRACTIONS + 2, ROW). With `want_shares`, `result` gets
-    theta, (len(cells), taxa). Otherwise it gets the gradient of sum counts log theta, shaped as
-    `alpha`, for `counts` of (len(cells), taxa) trees; the sum is returned if `want_value`.
+    theta, (len(cells), taxa). With `want_value`, sum counts log theta is returned, for `counts` of
+    (len(cells), taxa) trees. With neither, those rows of `result` get that sum's gradient.
     """
     taxa = counts.shape[1]
     ratios = np.empty((taxa, NODES), np.float32)
@@ -84,6 +84,11 @@ def _integrate(
             for p in range(taxa):
                 result[row, p] = total(product * load(ratios, p))
             continue
+        if want_value:
+            for p in range(taxa):
+                if counts[row, p] > 0:
+                    value += counts[row, p] * np.log(np.float64(total(product * load(ratios, p))))
+            continue
         weighted = filled(cdf, 0.0)
         for p in range(taxa):
             weights[p] = 0
@@ -92,8 +97,6 @@ def _integrate(
                 share = total(product * own)
                 weights[p] = counts[row, p] / share
                 weighted = weighted + weights[p] * own
-                if want_value:
-                    value += counts[row, p] * np.log(np.float64(share))
         weighted = weighted * product
         for p in range(taxa):
             slope = weights[p] * density - weighted
@@ -109,17 +112,20 @@ def shares(alpha: Floats) -> Floats:
     return result.reshape(alpha.shape)
 
 
-def log_likelihood(
-    alpha: Floats, cells: Integers, counts: Floats, want_value: bool = True
-) -> tuple[float, Floats]:
-    """Sum of count times log theta, and its gradient, shaped as `alpha` (all cells, taxa).
+def log_likelihood(alpha: Floats, cells: Integers, counts: Floats) -> float:
+    """Sum of count times log theta.
 
-    `counts` is (len(cells), taxa); it and `alpha` are C-contiguous float32. The gradient is the
-    integral of F m_q (r_q sum_p m_p - sum_p r_p m_p), where r = count / theta.
+    `counts` is (len(cells), taxa), and `alpha` (all cells, taxa); both are C-contiguous float32.
     """
-    gradient = np.zeros_like(alpha)
-    value = _integrate(alpha, cells, counts, _CDF, _RATIO, gradient, False, want_value)
-    return value, gradient
+    return float(_integrate(alpha, cells, counts, _CDF, _RATIO, counts[:0], False, True))
+
+
+def fill_score(alpha: Floats, cells: Integers, counts: Floats, out: Floats) -> None:
+    """Set those rows of `out` to the gradient of `log_likelihood`. It and `alpha` may be padded.
+
+    That is the integral of F m_q (r_q sum_p m_p - sum_p r_p m_p), where r = count / theta.
+    """
+    _integrate(alpha, cells, counts, _CDF, _RATIO, out, False, False)
 
 
 def _integrands(alpha: Floats) -> tuple[Floats, Floats]:
@@ -138,7 +144,7 @@ def shares_numpy(alpha: Floats) -> Floats:
 
 
 def log_likelihood_numpy(alpha: Floats, cells: Integers, counts: Floats) -> tuple[float, Floats]:
-    """The twin of `log_likelihood`."""
+    """The twin of `log_likelihood` and `fill_score`."""
     ratio, product = _integrands(alpha[cells].astype(float))
     theta = (ratio * product).sum(axis=-1)
     weights = (counts / theta)[..., None]

@@ -28,7 +28,7 @@ from standmap.inference.latent.metropolis import (
 )
 from standmap.inference.latent.model import LatentModel, State
 from standmap.inference.latent.proposals import adapt_proposal, initial_adaptation, refit_proposal
-from standmap.inference.latent.shape import update_shape
+from standmap.inference.latent.shape import update_shape, update_with_residuals
 
 WARM_UP = 50
 _TEMPERED_SWEEPS, _START_TEMPERATURE = 4, 3.0
@@ -126,6 +126,7 @@ class Chain:
                     model, state, *self._proposal_inputs(adaptation, _CHEAP_ATTEMPTS)
                 )
                 self._adapt(adaptation, np.log(state.shape), acceptance)
+                update_with_residuals(model, state, self.rng, self.temperature)
             if model.shrinkage:
                 adaptation = self.adaptations["effects_step"]
                 attempts = self._proposal_inputs(adaptation, _EFFECTS_ATTEMPTS)

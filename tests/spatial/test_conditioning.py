@@ -11,12 +11,11 @@ from standmap.spatial.predict.blocks import Gaps, Neighbours, members_numpy, pla
 from standmap.spatial.predict.conditioning import (
     Conditioner,
     condition_exactly,
-    condition_strip,
     group_draws,
-    no_factors,
 )
 from standmap.spatial.predict.field import JITTER, Field
 from standmap.spatial.predict.self_check import checked_conditioner
+from standmap.spatial.predict.strip_moments import condition_strip, unprepared
 
 ORIGIN = np.array([2e6, 5e6])
 
@@ -151,10 +150,10 @@ def test_quadratics_stand_in_only_where_they_are_true(name, side, share):
         true_means, true_variances = condition_exactly([field], corner + tile)
         assert np.sqrt(((means - true_means) ** 2 / true_variances).mean(axis=1)).max() < 0.005
         np.testing.assert_allclose(variances, true_variances, rtol=0.005, atol=1e-5)
-        route, factors = conditioner.route(corner + tile), no_factors()
+        route, prepared = conditioner.route(corner + tile), unprepared()
         for index in range(len(route.strips)):
-            factors = condition_strip(route, index, factors, *strips)
-            used.append(factors[2].size)
+            prepared = condition_strip(route, index, prepared, *strips)
+            used.append(prepared.quadratics.size)
     assert share[0] <= np.mean(np.array(used) > 0) <= share[1]
 
 

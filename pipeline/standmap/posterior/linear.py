@@ -23,17 +23,10 @@ from standmap.numerics.lanes import SINGLES, load, store
 from standmap.numerics.strips import aligned, gather, multiply, scatter
 from standmap.posterior.prediction import Sampler
 from standmap.posterior.regression import Regression
-from standmap.spatial.predict.conditioning import (
-    Conditioner,
-    Factors,
-    Moments,
-    Route,
-    condition_strip,
-    no_factors,
-    route_without_fields,
-    strip_places,
-)
+from standmap.spatial.predict.conditioning import Conditioner, Moments
+from standmap.spatial.predict.route import Route, route_without_fields, strip_places
 from standmap.spatial.predict.self_check import checked_conditioner
+from standmap.spatial.predict.strip_moments import Prepared, condition_strip, unprepared
 
 # The worst error, in predictive sd, from some probes' rows and eta's fast and exact moments there.
 Discrepancy = Callable[[Integers, Moments, Moments], float]
@@ -180,14 +173,14 @@ class LinearPredictor:
 
     def strips(self, locations: Locations) -> Iterator[tuple[Integers, Floats]]:
         """Each strip's places and `Batch.eta`. The array is reused; spare lanes mean nothing."""
-        (route, batch), factors = self.prepare(locations), no_factors()
+        (route, batch), prepared = self.prepare(locations), unprepared()
         for index, (_, start, stop) in enumerate(route.strips.tolist()):
             places = route.blocks.order[start:stop]
             if self.regression.hexagons is not None:
                 here = locations.coordinates[np.resize(places, SINGLES)]
                 fields = batch.fields.reshape(2, -1, self.draws, SINGLES)
                 fields[0], fields[1] = self.regression.hexagons.at(here)
-            factors = eta_strip(route, index, factors, self.weights, batch)
+            prepared = eta_strip(route, index, prepared, self.weights, batch)
             yield places, batch.eta
 
     def moments(self, locations: Locations) -> Moments:
@@ -213,11 +206,11 @@ def sampler_of(moments: Moments) -> Sampler:
 
 @kernel
 def eta_strip(
-    route: Route, index: int, factors: Factors, weights: Weights, batch: Batch
-) -> Factors:
+    route: Route, index: int, prepared: Prepared, weights: Weights, batch: Batch
+) -> Prepared:
     """Fill `batch.eta` for one strip of the route. Pass the result on to the next call."""
     places, fields = strip_places(route, index), batch.fields
-    factors = condition_strip(route, index, factors, fields[0], fields[1])
+    prepared = condition_strip(route, index, prepared, fields[0], fields[1])
     equations, draws, columns = weights.trend.shape
     gather(batch.x, places, batch.x_strip)
     gather(batch.z, places, batch.z_strip)
@@ -241,4 +234,4 @@ def eta_strip(
             store(means, draw, load(means, draw) + weight * load(field_means, row))
             spread = weight * weight * load(field_variances, row)
             store(variances, draw, load(variances, draw) + spread)
-    return factors
+    return prepared

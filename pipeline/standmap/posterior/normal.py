@@ -37,7 +37,9 @@ from standmap.posterior.own_scale import ExpectedValue
 from standmap.posterior.prediction import Predictor, Request, Sampler, Summary
 from standmap.posterior.regression import Regression
 from standmap.posterior.summaries import summarize_draws
-from standmap.spatial.predict.conditioning import Moments, Route, no_factors, strip_places
+from standmap.spatial.predict.conditioning import Moments
+from standmap.spatial.predict.route import Route, strip_places
+from standmap.spatial.predict.strip_moments import unprepared
 
 _NEGLIGIBLE = 0.1  # of an sd, to which it adds in quadrature
 _SCORES, _BATCH = 8, 256
@@ -228,9 +230,9 @@ def _summarize(
 
     Where `averaged_noise`, (responses, draws), is set, it is the expected square that is wanted.
     """
-    summary, factors = np.zeros((SUMMARY_ROWS, SINGLES), np.float32), no_factors()
+    summary, prepared = np.zeros((SUMMARY_ROWS, SINGLES), np.float32), unprepared()
     for index in range(len(route.strips)):
-        factors = eta_strip(route, index, factors, weights, batch)
+        prepared = eta_strip(route, index, prepared, weights, batch)
         for response in range(len(out)):
             means, variances = batch.eta[0, response], batch.eta[1, response]
             if averaged_noise[response, 0] > 0:

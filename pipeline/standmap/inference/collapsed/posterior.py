@@ -90,15 +90,10 @@ class Collapsed:
 
     def evaluate(self, point: Floats, noise: Floats | None = None) -> Floats:
         """The log density (-inf if not positive definite), the variance, then the coefficients."""
-        key = point.tobytes()
-        if key in self._known:
-            return self._known[key]
-        summary, result = self.checked_summary(point), np.full(2 + self.coefficients, -np.inf)
-        if summary[0] > -np.inf:
-            noise = np.ones(1 + self.coefficients) if noise is None else noise
-            result = np.hstack([summary[0], *self.complete(summary, noise)])
-        self._remember(point[None], result[None])
-        return result
+        if (known := self._known.get(point.tobytes())) is not None:
+            return known
+        noise = np.ones(1 + self.coefficients) if noise is None else noise
+        return self._conclude(point[None], self.checked_summary(point)[None], noise[None])[0]
 
     def evaluate_all(self, points: Floats, noises: Floats, context: FitContext) -> Floats:
         """`evaluate` for each row. The prior and the summaries are then found in one go."""
@@ -115,20 +110,22 @@ class Collapsed:
                 decoded = self.prior.decode(points)
                 each = zip(*context.map(forms, range(len(points))), strict=True)
                 summaries = self.summarize(decoded, *map(np.array, each))
-                results = np.column_stack([summaries[:, 0], *self.complete(summaries, noises)])
         except np.linalg.LinAlgError:
-            return np.array(list(map(self.evaluate, points, noises)))
-        results[~np.isfinite(summaries).all(axis=1)] = -np.inf
-        self._remember(points, results)
-        return results
+            summaries = np.array(list(map(self.checked_summary, points)))
+        return self._conclude(points, summaries, noises)
 
-    def _remember(self, points: Floats, results: Floats) -> None:
+    def _conclude(self, points: Floats, summaries: Floats, noises: Floats) -> Floats:
+        """The results of these summaries, which are remembered."""
+        with np.errstate(all="ignore"):
+            results = np.column_stack([summaries[:, 0], *self.complete(summaries, noises)])
+        results[~np.isfinite(summaries).all(axis=1)] = -np.inf
         with self._lock:
             self._known.update(zip((point.tobytes() for point in points), results, strict=True))
             if self._checkpoint.due():
                 points = np.frombuffer(b"".join(self._known)).reshape(len(self._known), -1)
                 state = {"points": points, "results": np.array(list(self._known.values()))}
                 self._checkpoint.save(state, self._unused_rng)
+        return results
 
     def log_density(self, point: Floats) -> float:
         return float(self.evaluate(point)[0])

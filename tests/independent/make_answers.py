@@ -74,15 +74,31 @@ def gaussian(plots, new, varying_slope):
     return trace, {"height": drawn.posterior_predictive["predicted"]}
 
 
-def linear_predictor(label, plots, new):
+def linear_predictor(label, plots, new, intercept_mean=0.0, spatial=True):
     """At the plots and then the new places. Priors are on the centred and scaled predictor."""
     both, centre, sd = pd.concat([plots, new]), plots["elev"].mean(), plots["elev"].std(ddof=0)
-    level = pm.Normal(f"level {label}", 0, 2 * COEFFICIENT_SD)
+    level = pm.Normal(f"level {label}", intercept_mean, 2 * COEFFICIENT_SD)
     slope = pm.Normal(f"beta[{label}:elev]", 0, COEFFICIENT_SD / sd)
     intercept = pm.Deterministic(f"beta[{label}:intercept]", level - slope * centre)
     trend = intercept + slope * both["elev"].to_numpy()
+    if not spatial:
+        return trend
     gp = pm.gp.Latent(cov_func=process(f"{label}:intercept"))
     return trend + gp.prior(f"field {label}", inputs(both))
+
+
+def hurdle(plots, new, spatial):
+    """Spatial amounts are exponential: with both a field and a gamma shape, NUTS diverges."""
+    present = plots["biomass"].to_numpy() > 0
+    amounts = plots["biomass"][present].to_numpy()
+    chance = pm.math.invlogit(linear_predictor("presence", plots, new, spatial=spatial))
+    mean = pt.exp(linear_predictor("amount", plots[present], new, np.log(amounts.mean()), spatial))
+    shape = 1.0 if spatial else pm.LogNormal("shape", np.log(2), 2)
+    pm.Bernoulli("present", chance[:-NEW], observed=present)
+    pm.Gamma("amounts", shape, shape / mean[:-NEW], observed=amounts)
+    pm.Deterministic("expected", chance[-NEW:] * mean[-NEW:])
+    trace = pm.sample(random_seed=1, **SAMPLING)
+    return trace, {"biomass": trace.posterior["expected"]}
 
 
 def multinomial(plots, new):
@@ -128,6 +144,8 @@ def main():
         "least squares": least_squares(*parts),
         "varying intercept": sampled(gaussian, *parts, False),
         "varying slope": sampled(gaussian, *parts, True),
+        "spatial hurdle": sampled(hurdle, *parts, True),
+        "gamma hurdle": sampled(hurdle, *parts, False),
         "multinomial": sampled(multinomial, *parts),
     }
     rows = [(model, *row) for model, found in models.items() for row in found]

@@ -22,10 +22,23 @@ PROCESS = {"decay": (0.002, 0.012), "sigma2": (4, 1.5)}
 LINKED = PROCESS | {"coefficient_sd": 1.0}
 EXACT = {"process": "exact", "correlation": "exponential", "chains": 2, "draws": 2000}
 GAUSSIAN = EXACT | {"response": "height", "transform": "none", "priors": PROCESS | {"tau2": (3, 1)}}
+HURDLE = EXACT | {"family": "hurdle", "response": "biomass", "samples": 1500}
 # Name: (keys, what is predicted, the scale on which predictions are compared).
 MODELS = {
     "varying intercept": (GAUSSIAN | {"varying": ["intercept"], "samples": 2000}, "plot", np.array),
     "varying slope": (GAUSSIAN | {"varying": "all", "samples": 2000}, "plot", np.array),
+    "spatial hurdle": (
+        HURDLE
+        | {"positive": "exponential", "varying": ["intercept"]}
+        | {"priors": LINKED | {"presence": LINKED}},
+        "mean",
+        np.log,
+    ),
+    "gamma hurdle": (
+        HURDLE | {"positive": "gamma", "varying": [], "priors": {"coefficient_sd": 1.0}},
+        "mean",
+        np.log,
+    ),
     "multinomial": (
         EXACT
         | {"family": "multinomial", "response": "type", "baseline": "fir", "samples": 1500}

@@ -14,7 +14,7 @@ from standmap.spatial.predict.conditioning import (
     group_draws,
 )
 from standmap.spatial.predict.field import JITTER, Field
-from standmap.spatial.predict.self_check import checked_conditioner
+from standmap.spatial.predict.self_check import checked_conditioner, on_whole_support
 from standmap.spatial.predict.strip_moments import condition_strip, unprepared
 
 ORIGIN = np.array([2e6, 5e6])
@@ -161,6 +161,14 @@ def test_the_quadratics_terms_match_their_twin():
     terms = np.empty((quadratics.TERMS, SINGLES), np.float32)
     quadratics.fill_terms(quadratics.NODES, terms)
     np.testing.assert_allclose(terms, quadratics.terms_numpy(quadratics.NODES), atol=1e-6)
+
+
+def test_a_few_places_are_conditioned_on_the_whole_support():
+    fields, places = [simulated_field("exponential", 300, 200, seed) for seed in (0, 1)], pixels(9)
+    fast = on_whole_support(fields, len(places)).at(places)
+    assert error_of(None, None, fast, condition_exactly(fields, places)) < self_check.TOLERANCE / 2
+    assert on_whole_support(fields, 1000) is None
+    assert on_whole_support([simulated_field("gaussian")], 10) is None
 
 
 def test_a_few_large_factors_equal_their_twin():

@@ -229,7 +229,7 @@ class _Run:
         locations, located = model.locate(plots.coordinates, plots.table)
         if not located.any():
             return _Outcome(model.spatial, model.warnings, ())
-        predictor = model.predictor_for(locations, self.request)
+        predictor = model.predictor_for(locations, replace(self.request, only_at_probe=True))
         self.held.predict(predictor, model.outputs, locations, rows[located], context)
         return _Outcome(model.spatial, model.warnings, tuple(predictor.warnings))
 

@@ -1,7 +1,7 @@
 """A hurdle's positive amount, behind one interface for all its distributions."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -75,7 +75,8 @@ class NormalAmount(Amount):
     def __init__(
         self, regression: Regression, response: NormalResponse, request: Request, probe: Locations
     ) -> None:
-        self.linear = NormalPredictor(regression, response, Request(request.level), probe).linear
+        of_plots = replace(request, target="plot")
+        self.linear = NormalPredictor(regression, response, of_plots, probe).linear
         self.transform, self.nugget = response.transforms[0], response.nugget[:, 0]
         self._expected = response.expected[0]
 
@@ -103,7 +104,7 @@ class LogLinkAmount(Amount):
         # A count's Poisson noise is left out, since it fades where the mean is large.
         noise = self.distribution.variance(np.zeros(1), np.ones(1), response.shapes).min()
         discrepancy = shift_in_eta(noise * (request.target == "plot"))
-        self.linear = LinearPredictor(regression, probe, discrepancy)
+        self.linear = LinearPredictor(regression, request, probe, discrepancy)
         self.scores = normal_scores(1, self.linear.draws).T
 
     @cached_property

@@ -29,7 +29,7 @@ class ClassPredictor(Predictor):
     def __init__(
         self, regression: Regression, order: Integers, request: Request, probe: Locations
     ) -> None:
-        self.linear = LinearPredictor(regression, probe, shift_in_eta())
+        self.linear = LinearPredictor(regression, request, probe, shift_in_eta())
         self.order, self.probabilities = order, request.probabilities
         self.scores = normal_scores(self.linear.equations, self.linear.draws)
         self.self_check, self.warnings = self.linear.self_check, self.linear.warnings

@@ -46,7 +46,13 @@ class CoefficientSurfaces:
         fixed = surfaces.beta[..., 0]
         scaling = fixed.mean(axis=1), working_unit(fixed.var(axis=1), Transform())
         linear = LinearPredictor(
-            surfaces, _bare(self._probe), shift_in_eta(), None, scaling, self._conditioner
+            surfaces,
+            Request(),
+            _bare(self._probe),
+            shift_in_eta(),
+            None,
+            scaling,
+            self._conditioner,
         )
         self.warnings = tuple(each.within("Coefficient surfaces") for each in linear.warnings)
         return linear

@@ -57,7 +57,9 @@ class HurdlePredictor(Predictor):
     ) -> None:
         self.columns, self.amount, self.request = columns, amount, request
         noise = LOGISTIC_VARIANCE * (request.target == "plot")
-        self.presence = LinearPredictor(presence, columns.for_presence(probe), shift_in_eta(noise))
+        self.presence = LinearPredictor(
+            presence, request, columns.for_presence(probe), shift_in_eta(noise)
+        )
         self.scores = normal_scores(2, presence.draw_count)[:, :, None]
         parts = {"presence": presence, "amount": amount.linear.regression}
         self.coefficient_terms = tuple(

@@ -21,11 +21,11 @@ from standmap.numerics import lanes
 from standmap.numerics.jit import kernel
 from standmap.numerics.lanes import SINGLES, load, store
 from standmap.numerics.strips import aligned, gather, multiply, scatter
-from standmap.posterior.prediction import Sampler
+from standmap.posterior.prediction import Request, Sampler
 from standmap.posterior.regression import Regression
 from standmap.spatial.predict.conditioning import Conditioner, Moments
 from standmap.spatial.predict.route import Route, route_without_fields, strip_places
-from standmap.spatial.predict.self_check import checked_conditioner
+from standmap.spatial.predict.self_check import checked_conditioner, on_whole_support
 from standmap.spatial.predict.strip_moments import Prepared, condition_strip, unprepared
 
 # The worst error, in predictive sd, from some probes' rows and eta's fast and exact moments there.
@@ -97,6 +97,7 @@ class LinearPredictor:
     def __init__(
         self,
         regression: Regression,
+        request: Request,
         probe: Locations,
         discrepancy: Discrepancy,
         noise: Floats | None = None,
@@ -110,7 +111,9 @@ class LinearPredictor:
         self.weights = self._weights(noise)
         self.self_check: dict[str, float] = {}
         self.warnings: tuple[Caution, ...] = ()
-        if regression.fields and conditioner is None:
+        if regression.fields and conditioner is None and request.only_at_probe:
+            self.conditioner = on_whole_support(regression.fields, len(probe.coordinates))
+        if regression.fields and self.conditioner is None:
             means, variances = regression.fixed_moments(probe.predictors)
             variances += noise[..., None]
 

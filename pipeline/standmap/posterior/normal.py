@@ -154,7 +154,9 @@ class NormalPredictor(Predictor):
         self._averaged = np.ascontiguousarray(averaged / units[:, None] ** 2, np.float32)
         probe, weights = _stressed(regression, probe)
         discrepancy = _shift_in_summaries(transforms, request, weights)
-        self.linear = LinearPredictor(regression, probe, discrepancy, noise, (centres, units))
+        self.linear = LinearPredictor(
+            regression, request, probe, discrepancy, noise, (centres, units)
+        )
         self.self_check, self.warnings = self.linear.self_check, self.linear.warnings
 
     def summarize(self, locations: Locations) -> Summary:

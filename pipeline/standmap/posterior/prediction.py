@@ -23,6 +23,7 @@ class Request:
 
     level: float = 0.95
     target: Literal["plot", "mean"] = "plot"
+    only_at_probe: bool = False  # no other places will be asked about, as in a fold
 
     @property
     def probabilities(self) -> tuple[float, float, float]:

@@ -36,6 +36,8 @@ _MARGIN = 1.3  # on the distances of the probes that erred
 _PRIOR = np.array([0.0, 1.0]).reshape(2, 1, 1, 1)  # a mean and a variance
 _ENOUGH_FOR_GROUPS = Neighbours(32, 8)
 _ENOUGH_DECAYS = 64  # so many groups put each within a few percent of its own
+_ROUGH = ("exponential", "spherical")
+_MOST_WHOLE = 600  # rows; with more, a factor for every group costs more than the check
 
 ErrorOf = Callable[[Integers, Integers, Moments, Moments], float]
 
@@ -61,7 +63,7 @@ class _Check:
     def __init__(self, fields: Sequence[Field], coordinates: Floats, error_of: ErrorOf) -> None:
         self.fields, self.error_of = fields, error_of
         self.places, self.total = len(fields[0].support), len(fields[0].decay)
-        self.rough = fields[0].correlation in ("exponential", "spherical")
+        self.rough = fields[0].correlation in _ROUGH
         self.affordable_draws = int(np.clip(1e7 / self.places / len(fields), 64, 500))
         self.rows = _spread(len(coordinates), _PROBES)
         self.probe, self.levels = coordinates[self.rows], thin_out(fields[0].support)
@@ -184,6 +186,14 @@ class _Check:
             fast[0][index], fast[1][index] = (part[0] for part in self.moments([finer], neighbours))
             blames[index] = blame(index)
         return groups, error
+
+
+def on_whole_support(fields: Sequence[Field], places: int) -> Conditioner | None:
+    """One that leaves nothing out, if at so few places that is quicker than a check."""
+    size, plain = len(fields[0].support), all(field.anisotropy is None for field in fields)
+    if places > _PROBES or size > _MOST_WHOLE or fields[0].correlation not in _ROUGH or not plain:
+        return None
+    return Conditioner(fields, size, _ENOUGH_DECAYS)
 
 
 def _severity(error: float) -> Severity:

@@ -5,15 +5,18 @@
 
 It takes over an hour on two cores, and needs the `benchmark` extra. With `--keep`, each result is
 saved as it comes and is not measured again; `--again` measures this checkout's afresh.
+`--patience` stops any run of the other checkout after so many seconds.
 """
 
 import argparse
 import json
+import math
 import os
 import sys
 import tempfile
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,20 +25,25 @@ from scipy.special import expit
 
 import forest_types
 import large_map
-from measure import run_measured
+from measure import Unfinished, run_measured
 
 HERE = Path(__file__).resolve().parent
 
 
-def run_in(checkout, *arguments):
-    path = os.pathsep.join([str(checkout / "pipeline"), os.environ.get("PYTHONPATH", "")])
-    return run_measured([sys.executable, *arguments], PYTHONPATH=path, OPENBLAS_NUM_THREADS="1")
+class Checkout(NamedTuple):
+    folder: Path
+    patience: float = math.inf  # seconds
+
+    def run(self, *arguments):
+        path = os.pathsep.join([str(self.folder / "pipeline"), os.environ.get("PYTHONPATH", "")])
+        environment = {"PYTHONPATH": path, "OPENBLAS_NUM_THREADS": "1"}
+        return run_measured([sys.executable, *arguments], self.patience, **environment)
 
 
 def command(site, folder, checkout):
     """The whole of `standmap run`."""
     (path := folder / "site.yaml").write_text(yaml.safe_dump(site))
-    cost = run_in(checkout, "-m", "standmap", "run", path, "--cores", 2, "--output", folder / "out")
+    cost = checkout.run("-m", "standmap", "run", path, "--cores", 2, "--output", folder / "out")
     result = {"seconds": cost.seconds, "megabytes": cost.peak_megabytes}
     if "validation" in site:
         scores = pd.read_csv(folder / "out/validation/scores.csv").dropna(axis=1)
@@ -61,7 +69,7 @@ def shared_site(file, model, data, folder, checkout, mapped=False):
 def one_fit(table, keys, folder, checkout, tool="standmap"):
     """The fit alone, without starting Python or reading the plots."""
     table.to_csv(folder / "plots.csv", index=False)
-    cost = run_in(checkout, HERE / "speed_fit.py", folder / "plots.csv", json.dumps(keys), tool)
+    cost = checkout.run(HERE / "speed_fit.py", folder / "plots.csv", json.dumps(keys), tool)
     return json.loads(cost.output.splitlines()[-1]) | {"megabytes": cost.peak_megabytes}
 
 
@@ -84,7 +92,7 @@ def presence(data, folder, checkout):
     table["state"] = np.where(rng.random(count) < expit(eta), "present", "absent")
     table["holdout"] = (table.index >= 15_000).astype(int)
     keys = {"family": "multinomial", "response": "state", "predictors": ["cover"]}
-    tool = "standmap" if checkout == HERE.parent else "gpboost"
+    tool = "standmap" if checkout.folder == HERE.parent else "gpboost"
     return one_fit(table, keys, folder, checkout, tool)
 
 
@@ -121,6 +129,14 @@ CASES = {
 }
 
 
+def measure(name, data, folder, checkout):
+    try:
+        return CASES[name][0](data, folder, checkout)
+    except Unfinished as stopped:
+        cost = stopped.args[0]
+        return {"seconds": cost.seconds, "megabytes": cost.peak_megabytes, "unfinished": True}
+
+
 def row(name, before, now):
     def both(key, style):
         return " / ".join(
@@ -128,10 +144,11 @@ def row(name, before, now):
         )
 
     score = next((key for key in ("crps", "rmspe", "logarithmic") if key in now), None)
+    over = "over " * ("unfinished" in before)
     cells = [
         name,
-        both("seconds", ".1f"),
-        f"{before['seconds'] / now['seconds']:.1f} ({CASES[name][1]})",
+        over + both("seconds", ".1f"),
+        f"{over}{before['seconds'] / now['seconds']:.1f} ({CASES[name][1]})",
         both("megabytes", ",.0f"),
         f"{score} {both(score, '.4g')}" if score else "",
         both("ess", ",.0f"),
@@ -145,6 +162,7 @@ def main():
     parser.add_argument("data", type=Path)
     parser.add_argument("before", type=Path, help="the checkout to compare with")
     parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--patience", type=float, default=math.inf, metavar="SECONDS")
     parser.add_argument("--keep", type=Path)
     parser.add_argument("--again", action="store_true")
     options = parser.parse_args()
@@ -154,7 +172,7 @@ def main():
         kept = json.loads(keep.read_text()) if keep and keep.exists() else {}
         if key not in kept or (options.again and side == "now"):
             with tempfile.TemporaryDirectory() as folder:
-                kept[key] = CASES[name][0](options.data.resolve(), Path(folder), checkout)
+                kept[key] = measure(name, options.data.resolve(), Path(folder), checkout)
             if keep:
                 keep.write_text(json.dumps(kept, indent=1))
         return kept[key]
@@ -163,8 +181,8 @@ def main():
     print("| Work | Seconds | Times as fast (aim) | Peak MB | Score | Least ESS | Highest R-hat |")
     print("|---|---|---|---|---|---|---|")
     for name in options.only:
-        before = measured(name, "before", options.before.resolve())
-        print(row(name, before, measured(name, "now", HERE.parent)), flush=True)
+        before = measured(name, "before", Checkout(options.before.resolve(), options.patience))
+        print(row(name, before, measured(name, "now", Checkout(HERE.parent))), flush=True)
 
 
 if __name__ == "__main__":

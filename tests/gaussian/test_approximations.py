@@ -1,12 +1,12 @@
 """On real sites, each checked approximation agrees with a long run of Metropolis-Hastings."""
 
 import geopandas as gpd
-import numpy as np
 import pandas as pd
 import pytest
 import yaml
 
 import standmap
+from agreement import assert_same_parameters
 from standmap.inference.collapsed import sampling
 
 
@@ -42,11 +42,4 @@ def test_means_are_within_a_tenth_of_an_sd_and_sds_within_a_tenth(
     exact = standmap.fit(plots, **keys, samples=2500)
     assert method in " ".join(fast.notes)
     assert "Metropolis" in " ".join(exact.notes)
-    found, expected = (model._model.fit.parameters() for model in (fast, exact))
-    for name in expected:
-        # Variances and ranges have tails so long that their own sds have no steady estimate.
-        scale = np.asarray if name.startswith("beta") else np.log
-        ours, theirs = scale(found[name]), scale(expected[name])
-        print(name, (ours.mean() - theirs.mean()) / theirs.std(), ours.std() / theirs.std())
-        assert ours.mean() == pytest.approx(theirs.mean(), abs=0.1 * theirs.std()), name
-        assert ours.std() == pytest.approx(theirs.std(), rel=0.1), name
+    assert_same_parameters(fast, exact)

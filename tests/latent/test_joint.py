@@ -2,13 +2,17 @@
 
 from dataclasses import replace
 
+import geopandas as gpd
 import numpy as np
 import pytest
 import xarray as xr
+import yaml
 from scipy.spatial.distance import cdist
 
+import standmap
+from agreement import assert_same_parameters
 from calibration import POWERFUL, Calibration, assert_calibrated
-from latent.cases import PRIORS, SCALE, inventory, likelihood_of, small_basis, with_classes
+from latent.cases import PRIORS, SCALE, in_turn, inventory, likelihood_of, small_basis, with_classes
 from standmap.config.families.multinomial import MultinomialConfig
 from standmap.inference import choices
 from standmap.inference.checkpoint import Checkpoint
@@ -214,6 +218,22 @@ def test_whole_fits_have_no_gross_fault():
 def test_simulation_based_calibration(name, monkeypatch):
     monkeypatch.setattr(choices, "smooth_basis", lambda data, *_: small_basis(data))
     calibration_of(name, POWERFUL, samples=150).check()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*left out")
+def test_wyomings_rare_and_common_types_agree_with_the_sweeps(shared):
+    path = shared / "sites/wyoming/site.yaml"
+    site = yaml.safe_load(path.read_text())
+    for covariate in site["covariates"].values():
+        covariate["path"] = path.parent / covariate["path"]
+    plots = gpd.read_file(path.parent / "plots.shp").to_crs(site["grid"]["crs"])
+    keys = site["models"]["svi"] | {"covariates": site["covariates"], "samples": 3000}
+    joint = standmap.fit(plots, **keys)
+    with in_turn():
+        sweeps = standmap.fit(plots, **keys)
+    assert "within Gibbs" in " ".join(sweeps.notes) and "within Gibbs" not in " ".join(joint.notes)
+    assert_same_parameters(joint, sweeps)
 
 
 def test_a_fit_runs_to_convergence_and_a_fold_stops_sooner():

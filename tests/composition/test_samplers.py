@@ -6,6 +6,7 @@ from calibration import POWERFUL, Calibration, assert_calibrated
 from composition_cases import fit, grid_of, grow_trees, summary, training
 from standmap.inference.checkpoint import Checkpoint
 from standmap.inference.context import FitContext
+from standmap.inference.convergence import CONVERGED
 from standmap.models.bayesian.composition import chains
 from standmap.models.bayesian.composition.chains import pack, run_chains, unpack
 from standmap.models.bayesian.composition.gibbs import GibbsChain, sweep_trees
@@ -210,7 +211,7 @@ def test_extended_chains_keep_surfaces_from_their_whole_length(monkeypatch):
     monkeypatch.setitem(chains._SAMPLERS, "counting", Counting)
     lattice = CarStructure.build((2, 2), "icar", "rook")
     posterior = Posterior(lattice, np.arange(4), np.ones((4, 2)), (1, 1))
-    draws = chains.run_chains(posterior, "counting", 2, 100, FitContext(draws=120), extend=True)
+    draws = chains.run_chains(posterior, "counting", 2, 100, FitContext(draws=120), aim=CONVERGED)
     kept = -100 * chains.unpack(draws.alpha[0, :, 1])
     assert draws.sigma2.shape[1] == 300
     assert np.histogram(kept, [0, 100, 200, 300])[0] == pytest.approx([40] * 3, abs=9)

@@ -32,6 +32,8 @@ class Settled(NamedTuple):
 class Fit(ABC, Generic[Config]):
     """A fitted model of the family whose keys are `Config`. It knows arrays, not files."""
 
+    # Whether it warns if its predictions have not converged, which is all that a fold needs.
+    judges_its_predictions = False
     outputs: tuple[str, ...]  # the responses, classes or taxa
     notes: tuple[str, ...] = ()  # choices made for the user, such as the process
     warnings: tuple[Caution, ...] = ()  # notes and warnings are saved and restored by the caller

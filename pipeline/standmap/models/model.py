@@ -139,7 +139,8 @@ def fit_model(
     fit = fit_class(config).fit(config, training.data, context)
     drawn = fit.parameters()
     parameters = summarize_parameters(drawn)
-    warning = convergence_warning(parameters)
+    read = context.reported or not fit.judges_its_predictions
+    warning = convergence_warning(parameters) if read else None
     return Model(
         config=config,
         fit=fit,

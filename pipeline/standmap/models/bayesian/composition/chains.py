@@ -9,7 +9,7 @@ import numpy as np
 from standmap.arrays import Floats, Integers
 from standmap.inference.chains import StoppingRule, run_in_batches
 from standmap.inference.context import FitContext
-from standmap.inference.convergence import standard_for
+from standmap.inference.convergence import Mixing
 from standmap.models.bayesian.composition.gibbs import GibbsChain
 from standmap.models.bayesian.composition.hamiltonian import HamiltonianChain
 from standmap.models.bayesian.composition.posterior import Posterior
@@ -125,14 +125,15 @@ def run_chains(
     chains: int,
     samples: int,
     context: FitContext,
-    extend: bool = False,
+    aim: Mixing | None = None,
 ) -> CompositionDraws:
     """Warm up for a third as long as `samples`, then keep `context.draws` spaced surfaces.
 
-    With `extend`, chains carry on until their parameters, or a fold's shares, have converged.
+    With an `aim`, chains carry on until their parameters meet it, or in a fold single cells'
+    shares.
     """
     cells, taxa = posterior.shape
-    lengths = [round(times * samples) for times in (_EXTENSIONS if extend else [1])]
+    lengths = [round(times * samples) for times in (_EXTENSIONS if aim else [1])]
     warmup, longest = max(samples // 3, 50), lengths[-1]
     count = min(context.draws, chains * samples)
     kept = np.linspace(0, chains * samples - 1, count).round().astype(int)
@@ -154,6 +155,6 @@ def run_chains(
 
     run = _Run(posterior, sampler, warmup, lengths, kept, watched, draws)
     recorded = [_RecordedChain(run, index, context) for index in range(chains)]
-    rule = StoppingRule(warmup, lengths, standard_for(context))
+    rule = StoppingRule(warmup, lengths, aim)
     length = run_in_batches(recorded, rule, context, "sampling", monitored)
     return CompositionDraws(draws.alpha, *(trace[:, :length] for trace in draws[1:]))

@@ -18,7 +18,14 @@ from standmap.design.data import Locations, TrainingData
 from standmap.errors import StandmapError
 from standmap.grid import Grid
 from standmap.inference.context import FitContext
-from standmap.inference.convergence import CONVERGED, USABLE, Mixing, chains_for, short_of_converged
+from standmap.inference.convergence import (
+    CONVERGED,
+    USABLE,
+    Mixing,
+    chains_for,
+    short_of_converged,
+    standard_for,
+)
 from standmap.inference.criteria import deviance_criteria
 from standmap.inference.log_likelihood import LogLikelihood, draws_to_keep, units_to_keep
 from standmap.inference.parameters import Estimate
@@ -38,12 +45,15 @@ from standmap.spatial.predict.field import Field
 from standmap.spatial.process.car import CarStructure
 
 MOST_CELLS = 250_000
+_FEWEST_SAMPLES = 300
 _TRACES = ("sigma2", "share")
 
 
 @dataclass
 class CompositionFit(BayesianFit[CompositionConfig]):
     """Draws of the latent surfaces, with traces (chains, samples, taxa) of their summaries."""
+
+    judges_its_predictions = True
 
     outputs: tuple[str, ...]
     surfaces: Surfaces
@@ -61,8 +71,10 @@ class CompositionFit(BayesianFit[CompositionConfig]):
         lattice = CarStructure.build(grid.shape, config.spatial, config.neighbours)
         posterior = Posterior(lattice, tally.cells, tally.counts, config.priors.sigma2)
         samples = config.samples or _default_samples(config, posterior)
-        chains, extend = chains_for(config, context), config.samples is None
-        draws = run_chains(posterior, config.sampler, chains, samples, context, extend)
+        # On the largest grids the standard is beyond the longest run. A note says where they stand.
+        aim = standard_for(context) if samples > _FEWEST_SAMPLES else USABLE
+        run = config.sampler, chains_for(config, context), samples
+        draws = run_chains(posterior, *run, context, None if config.samples else aim)
         notes, warnings = tally.notes, tally.warnings
         if config.spatial == "independent" and len(tally.cells) < grid.size:
             notes.append("With spatial: independent, cells with no trees show only the prior.")
@@ -176,7 +188,7 @@ def _default_samples(config: CompositionConfig, posterior: Posterior) -> int:
     if config.sampler == "gibbs":
         return 4000
     # Trajectories give nearly independent draws, so few will do where each is dear.
-    return int(np.clip(2e7 / np.prod(posterior.shape), 300, 1000))
+    return int(np.clip(2e7 / np.prod(posterior.shape), _FEWEST_SAMPLES, 1000))
 
 
 def _convergence(draws: CompositionDraws) -> tuple[bool, str]:

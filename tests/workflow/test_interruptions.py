@@ -68,7 +68,9 @@ def assert_carries_on(unbroken, out):
 
 def test_a_run_killed_mid_map_keeps_its_chunks(unbroken, tmp_path):
     kill(*start_until(unbroken[0], tmp_path, MAP_CHUNKS, 5))
-    kept = len(list(tmp_path.glob(MAP_CHUNKS))) - len(list(tmp_path.rglob(".partial-*.chunk")))
+    # A chunk's tally is saved after its bands, and a kill between the two leaves it unfinished.
+    kept = len(list(tmp_path.glob(".work/jobs/map/good/*/tallies/[!.]*.result")))
+    assert kept > 0
     assert "done    fit" not in assert_carries_on(unbroken, tmp_path)
     assert Results(tmp_path).read("map", "good").notes[0].startswith(f"{kept} of 88 chunks were")
 

@@ -75,9 +75,12 @@ def update_with_residuals(
     A field with a value at every plot can stand in for the amounts' own noise. The plots then
     bound a only from below, and given eta it would creep along that tail.
     """
-    basis, loadings = model.basis, model.plot_loadings(state)[0]
+    basis = model.basis
+    if model.likelihood.kind != GAMMA or basis is None or not basis.invertible:
+        return
+    loadings = model.plot_loadings(state)[0]
     level = np.flatnonzero((np.ptp(loadings, axis=1) == 0) & (loadings[:, 0] != 0))
-    if model.likelihood.kind != GAMMA or basis is None or not basis.invertible or not len(level):
+    if not len(level):
         return
     field, log_shape = level[0], math.log(state.shape[0])
     grid_index, whitened = model.grid_indices(state.theta)[0, field], state.whitened[0, field]

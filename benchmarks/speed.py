@@ -54,6 +54,17 @@ def command(site, folder, checkout):
     return result
 
 
+def abridged(site):
+    """A quick run that compiles the same kernels."""
+    models = {name: keys | {"samples": 20} for name, keys in site["models"].items()}
+    changes = {"models": models, "maps": {"draws": 20}}
+    if "folds" in site["validation"]:
+        changes["validation"] = {"folds": 2}
+    if "grid" in site:
+        changes["grid"] = site["grid"] | {"resolution": 8 * site["grid"]["resolution"]}
+    return site | changes
+
+
 def shared_site(file, model, data, folder, checkout, mapped=False):
     """One model of a site, with its validation, and with maps only if `mapped`."""
     path = data / "sites" / file
@@ -63,6 +74,8 @@ def shared_site(file, model, data, folder, checkout, mapped=False):
     site["models"] = {model: site["models"][model]}
     if not mapped:
         site = {key: site[key] for key in site.keys() - {"grid", "areas"}} | {"report": False}
+    (rehearsal := folder / "rehearsal").mkdir()
+    command(abridged(site), rehearsal, checkout)
     return command(site, folder, checkout)
 
 

@@ -3,6 +3,9 @@
 numba's own vectoriser gives up on exponentials and keeps sums in memory. With this type a kernel
 is written for one pixel or plot and runs on a vector of them, on any processor. Plain numbers
 mix with vectors and take their precision. Loads and stores are not bounds-checked.
+
+Without AVX-512 a processor's registers hold four such vectors, so a hot loop keeps two sums and no
+more: with four it runs at half the speed.
 """
 
 import math
@@ -19,6 +22,7 @@ from standmap.arrays import Floats
 
 SINGLES = 32
 DOUBLES = 16
+UNIT = 32767  # numbers within +-1 are stored in 16 bits as multiples of 1 / UNIT
 # An intrinsic is defined with a typing context that its callers do not pass.
 intrinsic: Any = extending.intrinsic
 _FLAGS = ("contract", "nsz")

@@ -15,30 +15,37 @@ def triangle(row: int) -> int:
 @kernel
 def factor_in_place(matrix: Floats, size: int) -> None:
     """Packed Cholesky factors, one to a lane, with reciprocals on the diagonal."""
-    for column in range(size):
-        top = triangle(column)
-        pivot = load(matrix, top + column)
+    if size % 2:
+        scale = 1 / lanes.sqrt(load(matrix, 0))
+        store(matrix, 0, scale)
+        for row in range(1, size):
+            store(matrix, triangle(row), load(matrix, triangle(row)) * scale)
+    # Two columns at a time, so that the rows below pass through the cache half as often.
+    for column in range(size % 2, size, 2):
+        a, b = triangle(column), triangle(column + 1)
+        pivot = load(matrix, a + column)
+        first, second = load(matrix, b + column), load(matrix, b + column + 1)
         for k in range(column):
-            entry = load(matrix, top + k)
-            pivot -= entry * entry
+            pivot -= load(matrix, a + k) * load(matrix, a + k)
+        for k in range(column):
+            first -= load(matrix, b + k) * load(matrix, a + k)
+            second -= load(matrix, b + k) * load(matrix, b + k)
         scale = 1 / lanes.sqrt(pivot)
-        store(matrix, top + column, scale)
-        # Four rows share each load; past the end, the last row is simply done again.
-        for row in range(column + 1, size, 4):
-            a, b = triangle(row), triangle(min(row + 1, size - 1))
-            c, d = triangle(min(row + 2, size - 1)), triangle(min(row + 3, size - 1))
-            first, second = load(matrix, a + column), load(matrix, b + column)
-            third, fourth = load(matrix, c + column), load(matrix, d + column)
+        link = first * scale
+        next_scale = 1 / lanes.sqrt(second - link * link)
+        store(matrix, a + column, scale)
+        store(matrix, b + column, link)
+        store(matrix, b + column + 1, next_scale)
+        for row in range(column + 2, size):
+            top = triangle(row)
+            first, second = load(matrix, top + column), load(matrix, top + column + 1)
             for k in range(column):
                 entry = load(matrix, top + k)
                 first -= entry * load(matrix, a + k)
                 second -= entry * load(matrix, b + k)
-                third -= entry * load(matrix, c + k)
-                fourth -= entry * load(matrix, d + k)
-            store(matrix, a + column, first * scale)
-            store(matrix, b + column, second * scale)
-            store(matrix, c + column, third * scale)
-            store(matrix, d + column, fourth * scale)
+            first *= scale
+            store(matrix, top + column, first)
+            store(matrix, top + column + 1, (second - first * link) * next_scale)
 
 
 @kernel

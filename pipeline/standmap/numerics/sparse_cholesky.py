@@ -11,9 +11,7 @@ from scipy.sparse.linalg import splu
 
 from standmap.arrays import Floats, Integers
 from standmap.numerics.jit import kernel, vector_kernel
-from standmap.numerics.lanes import SINGLES, load, load_integers, store
-
-_UNIT = 32767
+from standmap.numerics.lanes import SINGLES, UNIT, load, load_integers, store
 
 
 @vector_kernel
@@ -122,9 +120,9 @@ class RoughFactor:
     def __init__(self, factor: Factor) -> None:
         starts = factor.pattern.starts
         self._pattern, self._reciprocals = factor.pattern, factor.values.take(starts[:-1], axis=1)
-        relative = np.repeat(_UNIT * self._reciprocals, np.diff(starts), axis=1)
+        relative = np.repeat(UNIT * self._reciprocals, np.diff(starts), axis=1)
         relative *= factor.values
-        self._relative = np.rint(relative.clip(-_UNIT, _UNIT, out=relative)).astype(np.int16)
+        self._relative = np.rint(relative.clip(-UNIT, UNIT, out=relative)).astype(np.int16)
 
     def solve_in_place(self, right: Floats, transposed: bool) -> None:
         """As `Factor.forward`, or `backward` if `transposed`. `right` is `lanes.padded`."""
@@ -150,14 +148,14 @@ def _solve_roughly(
             at, reciprocal = cells[first] * blocks + block, load(reciprocals, block * size + column)
             own = load(right, at)
             if transposed:
-                own *= reciprocal * _UNIT
+                own *= reciprocal * UNIT
                 for entry in range(end - 1, first, -1):
                     known = load(right, cells[entry] * blocks + block)
                     own -= load_integers(factor, entry * SINGLES) * known
-                store(right, at, own * (1 / _UNIT))
+                store(right, at, own * (1 / UNIT))
                 continue
             store(right, at, own * reciprocal)
-            own *= 1 / _UNIT
+            own *= 1 / UNIT
             for entry in range(first + 1, end):
                 at = cells[entry] * blocks + block
                 store(right, at, load(right, at) - load_integers(factor, entry * SINGLES) * own)

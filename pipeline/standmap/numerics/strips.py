@@ -35,18 +35,13 @@ def scatter(strip: Floats, places: Integers, out: Floats) -> None:
 
 @kernel
 def multiply(matrix: Floats, strip: Floats, out: Floats) -> None:
-    """matrix @ the strip's first rows, into out's. Four rows at once keep the processor busy."""
-    last = len(matrix) - 1
-    for a in range(0, len(matrix), 4):
-        b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
-        first = second = third = fourth = lanes.filled(out, 0)
+    """matrix @ the strip's first rows, into out's, two rows at a time."""
+    for a in range(0, len(matrix), 2):
+        b = min(a + 1, len(matrix) - 1)
+        first = second = lanes.filled(out, 0)
         for column in range(matrix.shape[1]):
             values = load(strip, column)
             first += matrix[a, column] * values
             second += matrix[b, column] * values
-            third += matrix[c, column] * values
-            fourth += matrix[d, column] * values
         store(out, a, first)
         store(out, b, second)
-        store(out, c, third)
-        store(out, d, fourth)

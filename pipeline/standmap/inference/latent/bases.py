@@ -11,7 +11,8 @@ from standmap.arrays import Floats
 from standmap.errors import StandmapError
 from standmap.inference.context import FitContext
 from standmap.inference.latent.clusters import Clusters
-from standmap.inference.latent.factors import UNIT, apply_transpose, blank_factors, sparse_root
+from standmap.inference.latent.factors import apply_transpose, blank_factors, sparse_root
+from standmap.numerics.lanes import UNIT
 from standmap.progress import progress
 from standmap.spatial.process.base import Process
 from standmap.spatial.process.exact import ExactProcess

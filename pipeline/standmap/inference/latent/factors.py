@@ -7,12 +7,8 @@ import numpy as np
 from standmap.arrays import Floats, Integers
 from standmap.numerics import lanes
 from standmap.numerics.jit import vector_kernel
-from standmap.numerics.lanes import SINGLES, load_at, load_integers, store
+from standmap.numerics.lanes import SINGLES, UNIT, load_at, load_integers, store
 from standmap.spatial.process.sparse_root import SparseRoot, solve, solve_transposed
-
-# Products with a knot factor are limited by memory speed, so it is stored in 16 bits. Its entries
-# lie within +-1, and rounding them moves a field by about 0.0001 of its sd.
-UNIT = 32767
 
 
 class Factors(NamedTuple):
@@ -20,6 +16,9 @@ class Factors(NamedTuple):
 
     F is given by `transposed`, or by `rounded`, or else is a `SparseRoot`. The means of F u over
     clusters of plots are `cluster_basis @ directions @ u`; `directions` are orthonormal.
+
+    Products with a knot factor are limited by memory speed, so it is `rounded` to 16 bits. That
+    moves a field by about 0.0001 of its sd.
     """
 
     transposed: Floats  # F', (points, size, plots), float32; or (points, 0, 0)
@@ -84,23 +83,18 @@ def multiply(matrix: Floats, vector: Floats, from_left: bool, out: Floats) -> No
 @vector_kernel
 def apply_rounded(rows: Integers, whitened: Floats, out: Floats) -> None:
     """Add `whitened @ rows / UNIT` to `out`."""
-    length, part = len(out), np.empty(4 * SINGLES, np.float32)
+    length, part = len(out), np.empty(2 * SINGLES, np.float32)
     weights, whole = (whitened / UNIT).astype(np.float32), length - length % SINGLES
-    # Four vectors of sums stay in registers; past the end, the last is simply done again.
-    for start in range(0, whole, 4 * SINGLES):
-        b, c = min(start + SINGLES, whole - SINGLES), min(start + 2 * SINGLES, whole - SINGLES)
-        d = min(start + 3 * SINGLES, whole - SINGLES)
-        first = second = third = fourth = lanes.filled(part, 0)
+    # Past the end, the last vector is simply done again.
+    for start in range(0, whole, 2 * SINGLES):
+        following = min(start + SINGLES, whole - SINGLES)
+        first = second = lanes.filled(part, 0)
         for row in range(len(weights)):
             top, weight = row * length, weights[row]
             first += weight * load_integers(rows, top + start)
-            second += weight * load_integers(rows, top + b)
-            third += weight * load_integers(rows, top + c)
-            fourth += weight * load_integers(rows, top + d)
+            second += weight * load_integers(rows, top + following)
         store(part, 0, first)
         store(part, 1, second)
-        store(part, 2, third)
-        store(part, 3, fourth)
         add_multiple(1.0, part[: whole - start], out[start:])
     for row in range(len(weights) if whole < length else 0):
         add_multiple(weights[row], rows[row, whole:], out[whole:])
@@ -108,19 +102,16 @@ def apply_rounded(rows: Integers, whitened: Floats, out: Floats) -> None:
 
 @vector_kernel
 def apply_rounded_transpose(rows: Integers, gradient: Floats, out: Floats) -> None:
-    """Add `rows @ gradient / UNIT` to `out`. The rows are a multiple of four."""
+    """Add `rows @ gradient / UNIT` to `out`. The rows are even in number."""
     length, weights = len(gradient), (gradient / UNIT).astype(np.float32)
     sums, whole = np.empty(len(rows)), length - length % SINGLES
-    for row in range(0, len(rows), 4):
-        first = second = third = fourth = lanes.filled(weights, 0)
+    for row in range(0, len(rows), 2):
+        first = second = lanes.filled(weights, 0)
         for start in range(0, whole, SINGLES):
             top, weight = row * length + start, load_at(weights, start)
             first += weight * load_integers(rows, top)
             second += weight * load_integers(rows, top + length)
-            third += weight * load_integers(rows, top + 2 * length)
-            fourth += weight * load_integers(rows, top + 3 * length)
         sums[row], sums[row + 1] = lanes.total(first), lanes.total(second)
-        sums[row + 2], sums[row + 3] = lanes.total(third), lanes.total(fourth)
     for row in range(len(rows) if whole < length else 0):
         sums[row] += inner(weights[whole:], rows[row, whole:])
     add_multiple(1.0, sums[: len(out)], out)

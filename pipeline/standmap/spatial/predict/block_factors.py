@@ -113,27 +113,16 @@ def prepare_block(stack: Stack, members: Integers) -> tuple[Floats, Floats]:
 
 @kernel
 def solve_forward(factor: Floats, count: int, weights: Floats) -> None:
-    """Replace `weights` by L^-1 weights. Four rows at a time keep the processor busy."""
-    for i in range(count % 4):
-        first = load(weights, i)
-        for k in range(i):
-            first -= factor[triangle(i) + k] * load(weights, k)
-        store(weights, i, first * factor[triangle(i) + i])
-    for i in range(count % 4, count, 4):
-        a, b, c, d = triangle(i), triangle(i + 1), triangle(i + 2), triangle(i + 3)
+    """Replace `weights` by L^-1 weights, two rows at a time."""
+    if count % 2:
+        store(weights, 0, load(weights, 0) * factor[0])
+    for i in range(count % 2, count, 2):
+        a, b = triangle(i), triangle(i + 1)
         first, second = load(weights, i), load(weights, i + 1)
-        third, fourth = load(weights, i + 2), load(weights, i + 3)
         for k in range(i):
             solved = load(weights, k)
             first -= factor[np.uintp(a + k)] * solved
             second -= factor[np.uintp(b + k)] * solved
-            third -= factor[np.uintp(c + k)] * solved
-            fourth -= factor[np.uintp(d + k)] * solved
         first *= factor[a + i]
-        second = (second - factor[b + i] * first) * factor[b + i + 1]
-        third = (third - factor[c + i] * first - factor[c + i + 1] * second) * factor[c + i + 2]
-        fourth -= factor[d + i] * first + factor[d + i + 1] * second + factor[d + i + 2] * third
         store(weights, i, first)
-        store(weights, i + 1, second)
-        store(weights, i + 2, third)
-        store(weights, i + 3, fourth * factor[d + i + 3])
+        store(weights, i + 1, (second - factor[b + i] * first) * factor[b + i + 1])

@@ -73,19 +73,15 @@ def _condition_lanes(
             variance -= load(weights, i) * load(weights, i)
         variance = lanes.maximum(variance, JITTER)
         last = stack.group_starts[group + 1] - 1
-        for a in range(stack.group_starts[group], last + 1, 4):
-            b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
-            first = second = third = fourth = zero
+        for a in range(stack.group_starts[group], last + 1, 2):
+            b = min(a + 1, last)
+            first = second = zero
             for i in range(count):
                 weight = load(weights, i)
                 first += whitened[i, np.uintp(a)] * weight
                 second += whitened[i, np.uintp(b)] * weight
-                third += whitened[i, np.uintp(c)] * weight
-                fourth += whitened[i, np.uintp(d)] * weight
             store(means, targets[a], first)
             store(means, targets[b], second)
-            store(means, targets[c], third)
-            store(means, targets[d], fourth)
         for row in range(stack.group_starts[group], last + 1):
             store(variances, targets[row], variance)
 

@@ -11,6 +11,8 @@ standing in for the inverse covariance. `decay` (per metre) and `smoothness` are
 responses) in their squares. `members`, (places, neighbours + 1), is the places that a row weighs.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy.spatial.distance import cdist
 
@@ -22,6 +24,8 @@ from standmap.numerics.packed import factor_in_place, inverse_row, triangle
 from standmap.spatial.correlation import correlate, correlation, kernel_arguments
 from standmap.spatial.predict.field import JITTER
 from standmap.spatial.process.neighbours import NeighbourGraph
+
+_FEW_COLUMNS = 3  # more are worth a vector
 
 
 def whitening_rows(
@@ -79,20 +83,22 @@ def whitening_rows_numpy(
 
 
 @kernel
-def _add_field(
+def _sum_fields(
     matrix: Floats, among: Floats, weights: Floats, members: int, responses: int
 ) -> None:
-    entry = 0
+    """`among` is each field's packed correlations, and `weights` its loadings at every slot."""
+    entry, (fields, size, _), pairs = 0, weights.shape, triangle(members)
     for i in range(members):
-        for u in range(responses):
-            weight = load(weights, i * responses + u)
+        for row in range(i * responses, (i + 1) * responses):
             for k in range(i + 1):
-                shared = weight * load(among, triangle(i) + k)
-                if k == i:
-                    shared = weight * (1 + JITTER)
-                for v in range(responses if k < i else u + 1):
-                    total = load(matrix, entry) + shared * load(weights, k * responses + v)
-                    store(matrix, entry, total)
+                for column in range(k * responses, min((k + 1) * responses, row + 1)):
+                    total = lanes.filled(matrix, 0)
+                    for field in range(fields):
+                        both = load(weights, field * size + row) * load(
+                            weights, field * size + column
+                        )
+                        total += both * load(among, field * pairs + triangle(i) + k)
+                    store(matrix, entry, total * (1 + JITTER) if k == i else total)
                     entry += 1
 
 
@@ -113,7 +119,7 @@ def _whiten(
     easting, northing = np.empty((members, DOUBLES)), np.empty((members, DOUBLES))
     weights, present = np.empty((fields, size, DOUBLES)), np.empty((size, DOUBLES))
     distances = np.empty(triangle(members) * DOUBLES)
-    among = np.empty_like(distances)
+    among = np.empty((fields, len(distances)))
     matrix, inverse = np.empty((triangle(size), DOUBLES)), np.empty((size, DOUBLES))
     for start in range(0, places, DOUBLES):
         for lane in range(DOUBLES):
@@ -133,15 +139,15 @@ def _whiten(
                     load(northing, i) - load(northing, k),
                 )
                 store(distances, triangle(i) + k, lanes.sqrt(east * east + north * north))
-        matrix[:] = 0
+        for field in range(fields):
+            correlate(kind, decay[field], tables[field], distances, len(distances), among[field])
+        _sum_fields(matrix, among, weights, members, responses)
         for slot in range(size):
             u, here = slot % responses, load(present, slot)
             for v in range(u + 1):
-                value = nugget[u, v] * here * load(present, slot - u + v)
-                store(matrix, triangle(slot) + slot - u + v, value + (1 - here) * (u == v))
-        for field in range(fields):
-            correlate(kind, decay[field], tables[field], distances, len(distances), among)
-            _add_field(matrix, among, weights[field], members, responses)
+                entry = triangle(slot) + slot - u + v
+                value = nugget[u, v] * here * load(present, slot - u + v) + (1 - here) * (u == v)
+                store(matrix, entry, load(matrix, entry) + value)
         factor_in_place(matrix, size)
         for u in range(responses):
             inverse_row(matrix, size - responses + u, inverse)
@@ -166,23 +172,34 @@ def times_inverse_numpy(rows: Floats, members: Integers, values: Floats) -> Floa
 def whiten(rows: Floats, members: Integers, values: Floats) -> Floats:
     """W values, for values of shape (places, responses, columns)."""
     places, responses, columns = values.shape
-    out = np.zeros_like(values)
-    for place in range(places):
-        for u in range(responses):
-            if columns > 8:  # enough to be worth vectors
-                for v in range(responses):
-                    for slot in range(members.shape[1]):
-                        weight, member = rows[place, u, slot, v], members[place, slot]
-                        for column in range(columns):
-                            out[place, u, column] += weight * values[member, v, column]
-                continue
-            for column in range(columns):
-                total = 0.0
-                for v in range(responses):
-                    for slot in range(members.shape[1]):
-                        total += rows[place, u, slot, v] * values[members[place, slot], v, column]
-                out[place, u, column] = total
+    out = np.empty_like(values)
+    if columns <= _FEW_COLUMNS:
+        for place, u, column in np.ndindex(places, responses, columns):
+            total = 0.0
+            for v in range(responses):
+                for slot in range(members.shape[1]):
+                    total += rows[place, u, slot, v] * values[members[place, slot], v, column]
+            out[place, u, column] = total
+        return out
+    block, result = np.zeros((places, responses, DOUBLES)), np.empty(DOUBLES)
+    for start in range(0, columns, DOUBLES):
+        used = min(DOUBLES, columns - start)
+        for place, u, lane in np.ndindex(places, responses, used):
+            block[place, u, lane] = values[place, u, start + lane]
+        for place, u in np.ndindex(places, responses):
+            store(result, 0, _row_times(rows, members, place, u, block))
+            for lane in range(used):
+                out[place, u, start + lane] = result[lane]
     return out
+
+
+@kernel
+def _row_times(rows: Floats, members: Integers, place: int, u: int, values: Floats) -> Any:
+    responses, total = values.shape[1], lanes.filled(values, 0)
+    for v in range(responses):
+        for slot in range(members.shape[1]):
+            total += rows[place, u, slot, v] * load(values, members[place, slot] * responses + v)
+    return total
 
 
 @kernel
@@ -192,12 +209,7 @@ def times_inverse(rows: Floats, members: Integers, values: Floats) -> Floats:
     out = np.zeros_like(values)
     for place in range(places):
         for u in range(responses):
-            total = lanes.filled(values, 0)
-            for v in range(responses):
-                for slot in range(members.shape[1]):
-                    total += rows[place, u, slot, v] * load(
-                        values, members[place, slot] * responses + v
-                    )
+            total = _row_times(rows, members, place, u, values)
             for v in range(responses):
                 for slot in range(members.shape[1]):
                     index = members[place, slot] * responses + v

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from standmap.arrays import Floats, Integers
-from standmap.inference.latent.factors import UNIT, Factors, copy
+from standmap.inference.latent.factors import Factors, copy
 from standmap.numerics.jit import vector_kernel
-from standmap.numerics.lanes import SINGLES
+from standmap.numerics.lanes import SINGLES, UNIT
 from standmap.numerics.partition import split_evenly
 
 _PLOTS = 256

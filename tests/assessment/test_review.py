@@ -112,9 +112,10 @@ def test_clustered_plots_are_held_out_by_cluster():
     assert np.mean(np.isclose(learnt.held_out, apart / pdist(scaled).mean())) > 0.9
 
 
-@pytest.mark.parametrize(("places", "plots"), [(1, 1), (33, 7), (100, 40)])
+@pytest.mark.parametrize(("places", "plots"), [(1, 1), (33, 7), (100, 40), (3000, 500)])
 def test_least_distances_equal_their_twin(places, plots):
     both = np.split(
         np.random.default_rng(0).normal(size=(places + plots, 3)).astype("f4"), [places]
     )
+    both = [each[np.argsort(each[:, 0])] for each in both]
     assert least_distances(*both) == pytest.approx(least_distances_numpy(*both), abs=1e-6)

@@ -18,7 +18,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from standmap.arrays import Floats
+from standmap.arrays import Floats, Integers
 from standmap.design.data import Locations
 from standmap.numerics import lanes
 from standmap.numerics.jit import kernel
@@ -29,26 +29,36 @@ from standmap.spatial.hull import inside_hull
 _MOST_PLOTS = 2000
 _PLACES_AT_ONCE = 256
 _FEW_TERMS = 8
+_CHECKED_EVERY = 8
 
 
 @kernel
 def least_distances(places: Floats, plots: Floats) -> Floats:
-    """From each place to its nearest plot. Both are (count, terms) in float32."""
+    """From each place to its nearest plot. Both are (count, terms) in float32.
+
+    Both are sorted by their first term, so the search spreads from a strip's own level of it, and
+    ends where that term alone is further than the nearest plot so far.
+    """
     count, terms = places.shape
     strip, out = np.empty((terms, SINGLES), np.float32), np.empty(count + SINGLES, np.float32)
+    middle = 0
     for start in range(0, count, SINGLES):
         gather(places, np.arange(start, min(start + SINGLES, count)), strip)
         least = lanes.filled(strip, np.inf)
-        for plot in range(0, len(plots), 2):
-            other = min(plot + 1, len(plots) - 1)
-            first = second = lanes.filled(strip, 0)
-            for term in range(terms):
-                one, two = (
-                    load(strip, term) - plots[plot, term],
-                    load(strip, term) - plots[other, term],
-                )
-                first, second = first + one * one, second + two * two
-            least = lanes.minimum(least, lanes.minimum(first, second))
+        low, high = places[start, 0], places[min(start + SINGLES, count) - 1, 0]
+        while middle < len(plots) and plots[middle, 0] < low:
+            middle += 1
+        for step, first, end in ((1, middle, len(plots)), (-1, middle - 1, -1)):
+            for plot in range(first, end, step):
+                if plot % _CHECKED_EVERY == 0:
+                    gap = max(plots[plot, 0] - high, low - plots[plot, 0], np.float32(0))
+                    if not lanes.any_below(gap * gap, least):
+                        break
+                square = lanes.filled(strip, 0)
+                for term in range(terms):
+                    offset = load(strip, term) - plots[plot, term]
+                    square += offset * offset
+                least = lanes.minimum(least, square)
         store(out, start // SINGLES, lanes.sqrt(least))
     return out[:count]
 
@@ -104,11 +114,11 @@ class Applicability:
         """(places,), from the terms, (places, terms)."""
         places = (predictors - self.centre) * self.scale
         if places.shape[1] <= _FEW_TERMS:
-            singles = (
-                np.ascontiguousarray(each, np.float32)
-                for each in (np.clip(places, -1e18, 1e18), self.plots)
-            )
-            return least_distances(*singles)
+            terms, plots = self._sorted
+            singles = np.clip(places[:, terms], -1e18, 1e18).astype(np.float32)
+            order, least = np.argsort(singles[:, 0]), np.empty(len(places), np.float32)
+            least[order] = least_distances(singles.take(order, axis=0), plots)
+            return least
         # |x - p|^2 is least where x.p - |p|^2 / 2 is greatest, and a matrix product finds that.
         lifted = np.column_stack([places, np.ones(len(places))]).astype(np.float32)
         nearest = np.empty(len(places), dtype=np.int64)
@@ -116,6 +126,13 @@ class Applicability:
             part = slice(start, start + _PLACES_AT_ONCE)
             nearest[part] = (lifted[part] @ self._lifted).argmax(axis=1)
         return np.linalg.norm(places - self.plots[nearest], axis=1)
+
+    @cached_property
+    def _sorted(self) -> tuple[Integers, Floats]:
+        """The terms, widest first, and the plots as `least_distances` takes them."""
+        terms = np.argsort(-self.plots.std(axis=0))
+        plots = np.ascontiguousarray(self.plots[:, terms], np.float32)
+        return terms, plots[np.argsort(plots[:, 0])]
 
     @cached_property
     def _lifted(self) -> Floats:

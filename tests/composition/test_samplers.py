@@ -213,5 +213,5 @@ def test_extended_chains_keep_surfaces_from_their_whole_length(monkeypatch):
     posterior = Posterior(lattice, np.arange(4), np.ones((4, 2)), (1, 1))
     draws = chains.run_chains(posterior, "counting", 2, 100, FitContext(draws=120), aim=CONVERGED)
     kept = -100 * chains.unpack(draws.alpha[0, :, 1])
-    assert draws.sigma2.shape[1] == 300
-    assert np.histogram(kept, [0, 100, 200, 300])[0] == pytest.approx([40] * 3, abs=9)
+    assert draws.sigma2.shape[1] == 500
+    assert np.histogram(kept, 3, (0, 500))[0] == pytest.approx([40] * 3, abs=9)

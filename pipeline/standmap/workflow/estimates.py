@@ -1,6 +1,7 @@
 """Rough costs of jobs, for Snakemake's resources and `standmap check`. They change no result."""
 
 from standmap.config.families.base import ModelConfig
+from standmap.config.families.composition import CompositionConfig
 from standmap.config.families.hurdle import HurdleConfig
 from standmap.config.families.latent import LatentConfig
 from standmap.config.validation import DEFAULT_FOLDS
@@ -42,7 +43,7 @@ def useful_threads(plan: Plan, job: Job, cores: int) -> int:
             return min(cores, max(chains, _fold_count(plan)))
         # A fit and its holdout twin run side by side, unless the fit's chains run far longer.
         twins = plan.site.validation is not None and _fold_count(plan) == 1
-        twins &= not isinstance(config, LatentConfig)
+        twins &= not isinstance(config, LatentConfig | CompositionConfig)
         return max(1, min(chains, cores // 2 if twins else cores))
     if job.stage in ("extract", "layers") and job.settings["covariate"]["kind"] == "lidar":
         return cores

@@ -19,7 +19,7 @@ from standmap.progress import Advance
 # Draws of alpha are stored as 16-bit multiples of this, which moves no share by over 0.0004.
 QUANTUM = 1e-3
 WATCHED_CELLS = 12
-_EXTENSIONS = (1, 1.25, 1.5, 1.75, 2, 2.5, 3)
+_EXTENSIONS = (1, 1.25, 1.5, 1.75, 2, 2.25, 2.5, 2.75, 3, 3.5, 4, 5)
 _SAMPLERS: dict[str, type[HamiltonianChain | GibbsChain]] = {
     "hamiltonian": HamiltonianChain,
     "gibbs": GibbsChain,

@@ -71,10 +71,9 @@ class CompositionFit(BayesianFit[CompositionConfig]):
         lattice = CarStructure.build(grid.shape, config.spatial, config.neighbours)
         posterior = Posterior(lattice, tally.cells, tally.counts, config.priors.sigma2)
         samples = config.samples or _default_samples(config, posterior)
-        # On the largest grids the standard is beyond the longest run. A note says where they stand.
-        aim = standard_for(context) if samples > _FEWEST_SAMPLES else USABLE
+        aim = None if config.samples else standard_for(context)
         run = config.sampler, chains_for(config, context), samples
-        draws = run_chains(posterior, *run, context, None if config.samples else aim)
+        draws = run_chains(posterior, *run, context, aim)
         notes, warnings = tally.notes, tally.warnings
         if config.spatial == "independent" and len(tally.cells) < grid.size:
             notes.append("With spatial: independent, cells with no trees show only the prior.")

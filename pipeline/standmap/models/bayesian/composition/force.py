@@ -32,8 +32,7 @@ class Force:
         rows = padded(np.array([stretch, t, weights / weights.sum()]))
         sums = _place(v, self._centre, self._drift, rows, self._alpha, self._contrasts)
         fill_score(self._alpha, posterior.cells, posterior.counts, self._score)
-        levels = sums[:taxa] / cells
-        pull = (levels - levels.mean()) * (posterior.lattice.level_precision / cells)
+        pull = posterior.level_pull(sums[:taxa] / cells)
         rows = padded(np.array([stretch, weights, pull, self._held]))
         arrays = v, self._drift, self._contrasts, self._score
         forms, along = _pull_back(*self._structure, *arrays, rows, in_v)[:, :taxa]

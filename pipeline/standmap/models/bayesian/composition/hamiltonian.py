@@ -8,7 +8,7 @@ parameterisation (v, t), about the posterior mean found in warm-up:
 
 v, centre and drift are (cells, taxa) in probit units, and t is (taxa,). `drift` is how the mean
 moves with log sigma, and each row of v has a weighted mean of zero. The mass matrix of v is each
-taxon's sparse approximate precision. Between trajectories sigma is also drawn with alpha held
+taxon's sparse approximate precision. Between trajectories sigma is also moved with alpha held
 still, which is the better move where trees are many: the two parameterisations are interwoven.
 """
 
@@ -21,11 +21,12 @@ from standmap.arrays import Floats
 from standmap.models.bayesian.composition.force import Force
 from standmap.models.bayesian.composition.posterior import Posterior
 from standmap.models.bayesian.composition.rescaling import rescale
+from standmap.models.bayesian.composition.variances import update_given_alpha
 from standmap.numerics.lanes import padded
 from standmap.numerics.sparse_cholesky import RoughFactor
 from standmap.numerics.splitting import kicks_for
 
-TARGET_ACCEPTANCE = 0.75
+TARGET_ACCEPTANCE = 0.78
 TRAJECTORY_LENGTH = 1.8  # a quarter turn of a unit normal is 1.57
 MOST_STEPS = 150
 # Shares of the warm-up at which adaptation windows end; the rest tunes the step size alone.
@@ -142,11 +143,9 @@ class HamiltonianChain:
     def advance(self, iteration: int) -> float:
         """Update `state`, and return the trajectory's acceptance probability."""
         acceptance = self._trajectory(settled=iteration >= 0.3 * self.warmup)
-        self._update_sigma()
-        state = self.state
-        state["alpha"], state["log_sigma"] = rescale(
-            self.posterior, state["alpha"], state["log_sigma"], self.rng
-        )
+        posterior, state, rng = self.posterior, self.state, self.rng
+        log_sigma = update_given_alpha(posterior, state["alpha"], state["log_sigma"], rng)
+        state["alpha"], state["log_sigma"] = rescale(posterior, state["alpha"], log_sigma, rng)
         if iteration < self.warmup:
             state["tuned"] = state["tuned"] + 1
             gain = 0.6 / state["tuned"] ** 0.6
@@ -184,21 +183,6 @@ class HamiltonianChain:
             state["alpha"], state["log_sigma"] = target.to_centred(*end[0])
         return acceptance
 
-    def _update_sigma(self) -> None:
-        """Metropolis steps, a taxon at a time, on sigma given alpha."""
-        posterior, rng = self.posterior, self.rng
-        forms = posterior.quadratic_forms(self.state["alpha"])
-        log_sigma = self.state["log_sigma"]
-        density = posterior.log_prior(forms, log_sigma)
-        step = 2.4 / np.sqrt(posterior.lattice.rank + 4 * posterior.prior_shape)
-        for taxon in list(range(len(log_sigma))) * 3:
-            proposal = log_sigma.copy()
-            proposal[taxon] += step * rng.normal()
-            proposed = posterior.log_prior(forms, proposal)
-            if proposed - density > -rng.exponential():
-                log_sigma, density = proposal, proposed
-        self.state["log_sigma"] = log_sigma
-
     def _accumulate(self) -> None:
         state, posterior = self.state, self.posterior
         alpha, log_sigma = state["alpha"], state["log_sigma"]
@@ -215,7 +199,8 @@ class HamiltonianChain:
         count = int(state.pop("summed"))
         for name in _AVERAGED:
             state[f"mean_{name}"] = state.pop(f"sum_{name}") / count
-        state["typical"], state["tuned"] = state["alpha"], 0
+        # After a long window the step needs little change, and its noise would outlast warm-up.
+        state["typical"], state["tuned"] = state["alpha"], count // 2
         self._reparameterise()
 
     def _reparameterise(self) -> None:

@@ -60,9 +60,12 @@ class Posterior:
         """The gradient in alpha of the likelihood and the levels' prior, which lack sigma."""
         fill_score(alpha, self.cells, self.counts, gradient := np.zeros_like(alpha))
         if self.lattice.level_precision:
-            levels = self._averager @ alpha
-            gradient -= (levels - levels.mean()) * (self.lattice.level_precision / len(alpha))
+            gradient -= self.level_pull(self._averager @ alpha)
         return gradient
+
+    def level_pull(self, levels: Floats) -> Floats:
+        """Minus the gradient of the levels' prior in each cell's alpha, given the taxa's means."""
+        return (levels - levels.mean()) * (self.lattice.level_precision / self.shape[0])
 
     def gradient(self, alpha: Floats, log_sigma: Floats) -> Gradient:
         gradient = self.score(alpha)
@@ -106,12 +109,13 @@ class Posterior:
     def information(self, alpha: Floats) -> Floats:
         """Roughly the counts' curvature in alpha, (counted cells, taxa). It only tunes samplers.
 
-        It is the logit model's n theta, times the squared slope of logit(theta) in alpha.
+        It is the logit model's n theta (1 - theta), times the squared slope of logit(theta) in
+        alpha.
         """
         theta = np.clip(shares(alpha[self.cells]).astype(float), 1e-12, 1 - 1e-6)
         density = np.exp(-(special.ndtri(theta) ** 2) / 2) / np.sqrt(2 * np.pi)
         variance = 1.5 + 0.5 / (self.shape[1] - 1)  # of one W less the largest of the others
-        return self.trees * theta * (density / (theta * (1 - theta))) ** 2 / variance
+        return self.trees * density**2 / (theta * (1 - theta)) / variance
 
     def factorize(self, log_sigma: Floats, information: Floats) -> Factor:
         """Each taxon's approximate posterior precision."""

@@ -19,6 +19,7 @@ from standmap.models.bayesian.composition.posterior import Posterior
 _FEW_UNKNOWNS = 20_000
 _FEW_TREES = 30
 _MOST_RARE_STEPS = 8
+_LONG_STEP = 0.8  # in log sigma; it suits a taxon with one tree
 
 # Moves alpha and log sigma in place, by a change in log sigma, and returns the log Jacobian.
 Rescaling = Callable[[Floats, Floats, float], float]
@@ -28,26 +29,29 @@ def rescale(
     posterior: Posterior, alpha: Floats, log_sigma: Floats, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     density = None
-    for move in _choose(posterior, rng):
+    for move, step in _choose(posterior, rng):
         if density is None:
             density = posterior.log_density(alpha, log_sigma)
         new = alpha.copy(), log_sigma.copy()
-        log_jacobian = move(*new, (0.15 if rng.random() < 0.3 else 0.8) * rng.normal())
+        log_jacobian = move(*new, step * rng.normal())
         proposed = posterior.log_density(*new)
         if proposed - density + log_jacobian > -rng.exponential():
             (alpha, log_sigma), density = new, proposed
     return alpha, log_sigma
 
 
-def _choose(posterior: Posterior, rng: np.random.Generator) -> Iterator[Rescaling]:
+def _choose(posterior: Posterior, rng: np.random.Generator) -> Iterator[tuple[Rescaling, float]]:
+    """Moves, each with the sd of its change."""
     cells, taxa = posterior.shape
     if cells * taxa <= _FEW_UNKNOWNS:
-        yield from (_all_taxa, _all_taxa)
-        yield from (partial(_one_taxon, taxon) for taxon in rng.permutation(taxa)[:4])
+        moves: list[Rescaling] = [_all_taxa, _all_taxa]
+        moves += [partial(_one_taxon, taxon) for taxon in rng.permutation(taxa)[:4]]
+        for move in moves:
+            yield move, 0.15 if rng.random() < 0.3 else _LONG_STEP
     totals = posterior.counts.sum(axis=0)
     rare = np.flatnonzero((totals > 0) & (totals <= _FEW_TREES))
     for taxon in rng.permutation(np.repeat(rare, 2))[:_MOST_RARE_STEPS]:
-        yield partial(_about_its_trees, posterior, taxon)
+        yield partial(_about_its_trees, posterior, taxon), _LONG_STEP / max(totals[taxon], 1) ** 0.5
 
 
 def _departure(taxon: int, alpha: Floats, log_sigma: Floats) -> tuple[Floats, float]:

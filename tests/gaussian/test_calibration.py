@@ -150,10 +150,10 @@ def test_many_points_at_once_are_evaluated_as_each_alone():
     together, alone = (collapsed(simple_site(30)) for _ in range(2))
     rng = np.random.default_rng(0)
     points, noises = rng.normal(size=(9, 2)), together.noise(rng, 9)
-    found = together.evaluate_all(points, noises, FitContext(threads=2))
+    found = together.evaluate_all(points, noises, FitContext(threads=2).map)
     np.testing.assert_allclose(found, list(map(alone.evaluate, points, noises)))
     points[3, 1] = 900  # which overflows
-    found = together.evaluate_all(points, noises, FitContext())
+    found = together.evaluate_all(points, noises)
     assert np.isfinite(found[:, 0]).tolist() == [index != 3 for index in range(9)]
 
 

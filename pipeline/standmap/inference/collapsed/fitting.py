@@ -1,6 +1,7 @@
 """Fit a regression with a Gaussian likelihood, from a configuration and plots."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from standmap.inference.collapsed.censoring import sides_of
 from standmap.inference.collapsed.fit_criteria import fit_criteria
 from standmap.inference.collapsed.layout import Covariance, Layout
 from standmap.inference.collapsed.leave_one_out import LeaveOneOut
-from standmap.inference.collapsed.posterior import Collapsed
+from standmap.inference.collapsed.posterior import Collapsed, Draws
 from standmap.inference.collapsed.prior import CovariancePrior
 from standmap.inference.collapsed.sampling import Kept, keep_for_prediction, sample
 from standmap.inference.collapsed.selection import can_censor, select
@@ -42,7 +43,10 @@ def fit_collapsed(
         form, notes = (form, []) if form else _choose_form(config, data, context)
         model = CollapsedModel(config, data, context.threads)
         posterior = model.posterior(form, context.checkpoint("evaluations"))
-        draws, method = sample(posterior, config.chains, config.samples, context)
+        name = partial(_name_draws, config, model.layout, posterior)
+        draws, method = sample(
+            posterior, config.chains, config.samples, context, lambda draws: name(draws).values()
+        )
         left_out = LeaveOneOut(posterior, data) if context.reported else None
         kept = keep_for_prediction(posterior, draws, context, left_out)
     except np.linalg.LinAlgError as error:
@@ -52,16 +56,12 @@ def fit_collapsed(
         ) from None
     layout, prior, likelihood = model.layout, posterior.prior, posterior.likelihood
     regression = _regression(config, data, layout, form, posterior, kept, context)
-    if regression.smooth is None:
-        beta = likelihood.data.beta(draws.basis_beta)
-        labels = [f"beta[{layout.label(*pair)}]" for pair in layout.fixed]
-        named: dict[str, Floats | Estimate] = {k: beta[..., i] for i, k in enumerate(labels)}
-    else:
+    named: dict[str, Floats | Estimate] = {}
+    if regression.smooth is not None:
         slopes = names.name_coefficients(layout.label, regression.slopes().swapaxes(0, 1))
         named = {name: names.summarized(values) for name, values in slopes.items()}
         named["smooth_length"] = Estimate(regression.smooth.basis.length)
-    sampled = prior.decode(draws.points).covariance.scaled(draws.variance)
-    named |= _name_covariance(config, layout, prior, sampled)
+    named |= name(draws)
     for output, transform in zip(data.outputs, form.transforms, strict=True):
         if transform.name == "lognormal3":
             named["threshold" + _suffix(layout, output)] = Estimate(transform.threshold)
@@ -188,6 +188,18 @@ def _regression(
 
 def _suffix(layout: Layout, output: str) -> str:
     return f"[{output}]" if len(layout.outputs) > 1 else ""
+
+
+def _name_draws(
+    config: GaussianConfig, layout: Layout, posterior: Collapsed, draws: Draws
+) -> dict[str, Floats]:
+    """Under smooth effects the coefficients come from the kept draws instead."""
+    prior, data, named = posterior.prior, posterior.likelihood.data, {}
+    if not data.shrunk.size:
+        beta = data.beta(draws.basis_beta)
+        named = {f"beta[{layout.label(*at)}]": beta[..., i] for i, at in enumerate(layout.fixed)}
+    sampled = prior.decode(draws.points).covariance.scaled(draws.variance)
+    return named | _name_covariance(config, layout, prior, sampled)
 
 
 def _name_covariance(

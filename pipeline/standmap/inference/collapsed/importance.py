@@ -5,16 +5,18 @@ Each round draws from a mixture q fitted to all earlier points, and every point 
     w = p / (the mean of all the rounds' q).
 
 It stops when the effective sample size, (sum w)^2 / sum w^2, is enough and the tail of the weights
-has a Pareto shape under 0.7 (Vehtari et al. 2024). No evaluation is spent on warm-up.
+has a Pareto shape under 0.7 (Vehtari et al. 2024), and the resampled draws meet the standard of
+`convergence`. No evaluation is spent on warm-up.
 """
 
 import numpy as np
 
 from standmap.arrays import Floats
 from standmap.inference.collapsed.laplace import Laplace
-from standmap.inference.collapsed.posterior import Collapsed, Draws
+from standmap.inference.collapsed.posterior import Collapsed, Draws, Reported
 from standmap.inference.collapsed.proposal import Learner, effective_size, resample
 from standmap.inference.context import FitContext
+from standmap.inference.convergence import CONVERGED, Mixing
 from standmap.progress import progress
 
 # A fold's predictions average over the parameters, so they need fewer draws than their quantiles.
@@ -31,7 +33,11 @@ def pareto_shape(log_weights: Floats) -> float:
 
 
 def sample_by_importance(
-    posterior: Collapsed, starts: list[Laplace], shape: tuple[int, int], context: FitContext
+    posterior: Collapsed,
+    starts: list[Laplace],
+    shape: tuple[int, int],
+    context: FitContext,
+    reported: Reported,
 ) -> Draws | None:
     """Draws of shape (chains, draws); None if the weights fail their check.
 
@@ -45,15 +51,16 @@ def sample_by_importance(
         reached = 0
         for number in range(1, _MOST_ROUNDS + 1):
             points, noises = learner.proposal.draw(size, rng), posterior.noise(rng, size)
-            results += list(posterior.evaluate_all(points, noises, context))
+            results += list(posterior.evaluate_all(points, noises, context.map))
             learner.learn(points, np.array(results[-size:])[:, 0], rng)
             before, reached = reached, min(int(effective_size(learner.log_weights)), wanted)
             advance(reached - before)
             enough = number >= _LEAST_ROUNDS and reached == wanted
-            if enough and pareto_shape(learner.log_weights) < _HIGHEST_PARETO_SHAPE:
-                break
-        else:
-            return None
-    picks = resample(learner.log_weights, shape[0] * shape[1], rng).reshape(shape)
-    rows = np.array(results)
-    return Draws(learner.points[picks], rows[picks, 1], rows[picks, 2:])
+            if not (enough and pareto_shape(learner.log_weights) < _HIGHEST_PARETO_SHAPE):
+                continue
+            picks = resample(learner.log_weights, shape[0] * shape[1], rng).reshape(shape)
+            rows = np.array(results)
+            draws = Draws(learner.points[picks], rows[picks, 1], rows[picks, 2:])
+            if not context.reported or Mixing.of(reported(draws)).meets(CONVERGED):
+                return draws
+    return None

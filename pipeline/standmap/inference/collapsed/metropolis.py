@@ -5,16 +5,19 @@ the whole posterior by adaptive importance sampling, and are accepted with proba
 
     min(1, p(new) q(old) / (p(old) q(new))).
 
-The rest are random-walk steps, which reach what the mixture has missed. A point is (dimension,),
-in the unbounded, unitless coordinates of `prior`.
+The rest stay near the present point, and so explore and leave what the mixture has missed. They are
+reversible for q, and have the same probability. A point is (dimension,), in the unbounded, unitless
+coordinates of `prior`.
 """
+
+from collections.abc import Iterable
 
 import numpy as np
 
 from standmap.arrays import Floats
 from standmap.inference.chains import StoppingRule, run_in_batches
 from standmap.inference.collapsed.laplace import Laplace
-from standmap.inference.collapsed.posterior import Collapsed, Draws
+from standmap.inference.collapsed.posterior import Collapsed, Draws, Reported, as_drawn
 from standmap.inference.collapsed.proposal import Learner, effective_size
 from standmap.inference.context import FitContext
 from standmap.inference.convergence import standard_for
@@ -22,10 +25,11 @@ from standmap.progress import Advance, progress
 
 _MOST_ROUNDS = 10
 _GOOD_EFFICIENCY = 0.5
-_WALK_SHARE = 0.15
+_NEAR_SHARE, _PERSISTENCE = 0.2, (0.5, 0.95)
 _BURN_IN = 30
-_BATCH, _MOST_BATCHES = 500, 18
+_BATCH, _MOST_BATCHES = 500, 40
 _MOST_KEPT = 2_000
+_AT_ONCE = 25  # evaluations between checkpoints and reports of progress
 
 
 def _warm_up(posterior: Collapsed, starts: list[Laplace], context: FitContext) -> Learner:
@@ -35,7 +39,7 @@ def _warm_up(posterior: Collapsed, starts: list[Laplace], context: FitContext) -
         for number in range(_MOST_ROUNDS):
             points = learner.proposal.draw(size, rng)
             noises = np.ones((size, 1 + posterior.coefficients))
-            densities = posterior.evaluate_all(points, noises, context)[:, 0]
+            densities = posterior.evaluate_all(points, noises, context.map)[:, 0]
             efficiency = effective_size(densities - learner.proposal.log_density(points)) / size
             learner.learn(points, densities, rng)
             advance(1)
@@ -61,28 +65,28 @@ class _Chain:
 
     def run_to(self, iterations: int, advance: Advance) -> None:
         """Leaves the batch's independence proposals, each with its log density, in `proposed`."""
-        proposal, steps = self._learner.proposal, iterations - self.iterations
-        rng, dimension = self._rng, proposal.centres.shape[1]
-        fresh = proposal.draw(steps, rng)
-        offered, noises = proposal.log_density(fresh), self._posterior.noise(rng, steps)
-        walks = rng.standard_normal((steps, dimension)) @ proposal.overall_root.T
-        walks *= 1.7 / np.sqrt(dimension)
-        walking, thresholds = rng.random(steps) < _WALK_SHARE, np.log(rng.random(steps))
-        current, densities = self.rows[-1], np.empty(steps)
-        current_offered = proposal.log_density(current[None, :dimension])[0]
+        posterior, proposal, rng = self._posterior, self._learner.proposal, self._rng
+        steps, dimension = iterations - self.iterations, proposal.centres.shape[1]
+        near, noises = rng.random(steps) < _NEAR_SHARE, posterior.noise(rng, steps)
+        points, results = proposal.draw(steps, rng), np.empty((steps, noises.shape[1] + 1))
+        offered, current = proposal.log_density(points), self.rows[-1]
+        weight = current[dimension] - proposal.log_density(current[None, :dimension])[0]
         for step in range(steps):
-            point = current[:dimension] + walks[step] if walking[step] else fresh[step]
-            result = self._posterior.evaluate(point, noises[step])
-            densities[step] = result[0]
-            correction = 0 if walking[step] else current_offered - offered[step]
-            if thresholds[step] < result[0] - current[dimension] + correction:
-                current = np.append(point, result)
-                current_offered = (
-                    proposal.log_density(point[None])[0] if walking[step] else offered[step]
-                )
+            if (
+                step % _AT_ONCE == 0
+                and (ahead := step + np.flatnonzero(~near[step:][:_AT_ONCE])).size
+            ):
+                results[ahead] = posterior.evaluate_all(points[ahead], noises[ahead])
+            if near[step]:
+                persistence = rng.uniform(*_PERSISTENCE)
+                points[step] = proposal.draw_near(current[:dimension], persistence, rng)
+                results[step] = posterior.evaluate(points[step], noises[step])
+                offered[step] = proposal.log_density(points[None, step])[0]
+            if (new_weight := results[step, 0] - offered[step]) - weight > -rng.exponential():
+                current, weight = np.append(points[step], results[step]), new_weight
             self.rows.append(current)
             advance(1)
-        self.proposed = np.column_stack([fresh, densities])[~walking]
+        self.proposed = np.column_stack([points, results[:, 0]])[~near]
 
 
 def sample_by_metropolis(
@@ -91,6 +95,7 @@ def sample_by_metropolis(
     chains: int,
     samples: int | None,
     context: FitContext,
+    reported: Reported = as_drawn,
 ) -> Draws:
     """With no number of `samples`, chains run in batches until they converge, or give up.
 
@@ -101,19 +106,19 @@ def sample_by_metropolis(
     lengths = [samples] if samples else range(_BATCH, _MOST_BATCHES * _BATCH + 1, _BATCH)
     rule = StoppingRule(_BURN_IN, lengths, standard_for(context), shortest=2 * _BATCH)
 
-    def kept(length: int) -> Floats:
+    def kept(length: int) -> Draws:
         # Early batches had a poorer proposal, so the first third of a long run is warm-up too.
         early = 0 if samples else length // (3 * _BATCH) * _BATCH
         rows = np.array([runner.rows[1 + _BURN_IN + early :] for runner in runners])
-        return rows if samples else rows[:, :: -(-rows.shape[1] // _MOST_KEPT)]
+        rows = rows if samples else rows[:, :: -(-rows.shape[1] // _MOST_KEPT)]
+        dimension = posterior.prior.dimension
+        return Draws(rows[..., :dimension], rows[..., dimension + 1], rows[..., dimension + 2 :])
 
-    def monitored(length: int) -> Floats:
-        return kept(length).transpose(2, 0, 1)
+    def monitored(length: int) -> Iterable[Floats]:
+        return reported(kept(length))
 
     def refit(length: int) -> None:
         seen = np.vstack([runner.proposed for runner in runners])
         learner.learn(seen[:, :-1], seen[:, -1], context.rng("refit", length // _BATCH - 1))
 
-    rows = kept(run_in_batches(runners, rule, context, "sampling", monitored, refit))
-    dimension = posterior.prior.dimension
-    return Draws(rows[..., :dimension], rows[..., dimension + 1], rows[..., dimension + 2 :])
+    return kept(run_in_batches(runners, rule, context, "sampling", monitored, refit))

@@ -9,6 +9,7 @@ estimate with covariance s G^-1, and what remains has log density
 """
 
 import threading
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -18,7 +19,6 @@ from standmap.arrays import Floats
 from standmap.inference.checkpoint import Checkpoint
 from standmap.inference.collapsed.likelihood import Likelihood
 from standmap.inference.collapsed.prior import CovariancePrior, Decoded
-from standmap.inference.context import FitContext
 
 
 class Draws(NamedTuple):
@@ -27,6 +27,14 @@ class Draws(NamedTuple):
     points: Floats
     variance: Floats
     basis_beta: Floats
+
+
+# The quantities that must converge, each (chains, draws).
+Reported = Callable[[Draws], Iterable[Floats]]
+
+
+def as_drawn(draws: Draws) -> Floats:
+    return np.dstack(draws).transpose(2, 0, 1)
 
 
 class Collapsed:
@@ -95,8 +103,11 @@ class Collapsed:
         noise = np.ones(1 + self.coefficients) if noise is None else noise
         return self._conclude(point[None], self.checked_summary(point)[None], noise[None])[0]
 
-    def evaluate_all(self, points: Floats, noises: Floats, context: FitContext) -> Floats:
-        """`evaluate` for each row. The prior and the summaries are then found in one go."""
+    def evaluate_all(self, points: Floats, noises: Floats, apply: Callable = map) -> Floats:
+        """`evaluate` for each row. The prior and the summaries are then found in one go.
+
+        `apply` is `map`, or one that shares the work among threads.
+        """
         if all(point.tobytes() in self._known for point in points):
             return np.array([self._known[point.tobytes()] for point in points])
 
@@ -108,7 +119,7 @@ class Collapsed:
         try:
             with np.errstate(all="ignore"):
                 decoded = self.prior.decode(points)
-                each = zip(*context.map(forms, range(len(points))), strict=True)
+                each = zip(*apply(forms, range(len(points))), strict=True)
                 summaries = self.summarize(decoded, *map(np.array, each))
         except np.linalg.LinAlgError:
             summaries = np.array(list(map(self.checked_summary, points)))

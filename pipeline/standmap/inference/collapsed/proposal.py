@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import gammaln, logsumexp, softmax
@@ -55,18 +56,43 @@ class Proposal:
         normal *= np.sqrt(self.df[which] / rng.chisquare(self.df[which]))[:, None]
         return self.centres[which] + np.einsum("nij,nj->ni", self.roots[which], normal)
 
+    def draw_near(self, point: Floats, persistence: float, rng: np.random.Generator) -> Floats:
+        """A step that is reversible for this distribution, and keeps some of the point's offset.
+
+        It draws the point's component and normal scale given the point, and takes a Crank-Nicolson
+        step under that normal distribution (Cotter, Roberts, Stuart and White 2013).
+        """
+        parts, lengths = (each[:, 0] for each in self._components(point[None]))
+        which = np.argmax(parts + rng.gumbel(size=len(parts)))
+        centre, df = self.centres[which], self.df[which]
+        variance = (1 - persistence**2) * (df + lengths[which]) / rng.chisquare(df + len(point))
+        noise = np.sqrt(variance) * self.roots[which] @ rng.standard_normal(len(point))
+        return centre + persistence * (point - centre) + noise
+
     def log_density(self, points: Floats) -> Floats:
-        dimension, df = points.shape[1], self.df[:, None]
-        lengths, log_volumes = _standardise(points, self.centres, self.roots)
-        constant = gammaln((df + dimension) / 2) - gammaln(df / 2) - dimension / 2 * np.log(df)
-        parts = constant - log_volumes - (df + dimension) / 2 * np.log1p(lengths / df)
-        return np.logaddexp.reduce(parts + np.log(self.shares)[:, None])
+        return np.logaddexp.reduce(self._components(points)[0])
+
+    def _components(self, points: Floats) -> tuple[Floats, Floats]:
+        """Log densities times shares, and squared Mahalanobis lengths: (components, points)."""
+        (inverses, constants), df = self._standardised, self.df[:, None]
+        lengths = _lengths(points, self.centres, inverses)
+        return constants - (df + points.shape[1]) / 2 * np.log1p(lengths / df), lengths
+
+    @cached_property
+    def _standardised(self) -> tuple[Floats, Floats]:
+        dimension, df = self.centres.shape[1], self.df
+        constants = gammaln((df + dimension) / 2) - gammaln(df / 2) + np.log(self.shares)
+        constants -= dimension / 2 * np.log(np.pi * df) + _log_volumes(self.roots)
+        return np.linalg.inv(self.roots), constants[:, None]
 
 
-def _standardise(points: Floats, centres: Floats, roots: Floats) -> tuple[Floats, Floats]:
-    """Squared Mahalanobis lengths, (components, points), and each root's log determinant."""
-    scores = (points - centres[:, None]) @ np.linalg.inv(roots).mT
-    return (scores**2).sum(axis=2), np.log(roots.diagonal(0, 1, 2)).sum(axis=1, keepdims=True)
+def _lengths(points: Floats, centres: Floats, inverse_roots: Floats) -> Floats:
+    scores = (points - centres[:, None]) @ inverse_roots.mT
+    return np.einsum("kni,kni->kn", scores, scores)
+
+
+def _log_volumes(roots: Floats) -> Floats:
+    return np.log(roots.diagonal(0, 1, 2)).sum(axis=1)
 
 
 def effective_size(log_weights: Floats) -> float:
@@ -137,8 +163,10 @@ def _fit_mixture(points: Floats, weights: Floats, rng: np.random.Generator) -> P
     shares, covariances = np.full(count, 1 / count), np.array([overall] * count)
     pull = (dimension + 2) / size
     for _ in range(25 if count > 1 else 1):
-        lengths, log_volumes = _standardise(points, centres, np.linalg.cholesky(covariances))
-        owned = softmax(np.log(shares)[:, None] - log_volumes - lengths / 2, axis=0) * weights
+        roots = np.linalg.cholesky(covariances)
+        lengths = _lengths(points, centres, np.linalg.inv(roots))
+        heights = (np.log(shares) - _log_volumes(roots))[:, None]
+        owned = softmax(heights - lengths / 2, axis=0) * weights
         shares = owned.sum(axis=1) + 1e-12
         centres = owned @ points / shares[:, None]
         offsets = points - centres[:, None]

@@ -11,7 +11,7 @@ from standmap.inference.collapsed.importance import sample_by_importance
 from standmap.inference.collapsed.layout import Covariance
 from standmap.inference.collapsed.leave_one_out import LeaveOneOut
 from standmap.inference.collapsed.metropolis import sample_by_metropolis
-from standmap.inference.collapsed.posterior import Collapsed, Draws
+from standmap.inference.collapsed.posterior import Collapsed, Draws, Reported, as_drawn
 from standmap.inference.collapsed.quadrature import sample_by_quadrature
 from standmap.inference.collapsed.surrogate import sample_by_surrogate
 from standmap.inference.context import FitContext
@@ -39,7 +39,11 @@ class Kept(NamedTuple):
 
 
 def sample(
-    posterior: Collapsed, chains: int, samples: int | None, context: FitContext
+    posterior: Collapsed,
+    chains: int,
+    samples: int | None,
+    context: FitContext,
+    reported: Reported = as_drawn,
 ) -> tuple[Draws, str]:
     """The draws, and the method's name."""
     prior, likelihood = posterior.prior, posterior.likelihood
@@ -67,10 +71,11 @@ def sample(
             return draws, "a checked spline approximation"
     most = _IMPORTANCE_DIMENSIONS if context.reported else _IMPORTANCE_DIMENSIONS_IN_A_FOLD
     if samples is None and prior.dimension <= most:
-        draws = sample_by_importance(posterior, starts, shape, context)
+        draws = sample_by_importance(posterior, starts, shape, context, reported)
         if draws is not None:
             return draws, "checked importance sampling"
-    return sample_by_metropolis(posterior, starts, chains, samples, context), "Metropolis-Hastings"
+    draws = sample_by_metropolis(posterior, starts, chains, samples, context, reported)
+    return draws, "Metropolis-Hastings"
 
 
 def stratified(points: Floats, count: int, rng: np.random.Generator) -> Floats:

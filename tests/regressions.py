@@ -20,3 +20,14 @@ def exact_summaries(fit, places, probabilities):
         means, variances + fit.response.variances[..., None], fit.response.transforms, strict=True
     )
     return np.stack([summarize_mixture_numpy(*part, probabilities) for part in parts], axis=1)
+
+
+def assert_scored_alike(predictor, places):
+    """Conditioning once for both gives the summaries and the draws that each gives alone."""
+    (summary, draw), alone = predictor.summary_and_sampler(places), predictor.summarize(places)
+    np.testing.assert_allclose(summary.values, alone.values, rtol=1e-3, atol=1e-4)
+    for name, layer in alone.extras.items():
+        np.testing.assert_allclose(summary.extras[name], layer, rtol=1e-5)
+    assert np.array_equal(
+        draw(np.random.default_rng(0)), predictor.sample(places, np.random.default_rng(0))
+    )

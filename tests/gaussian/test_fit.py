@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import stats
 
 from gaussian_models import configured, simple_site, training
-from regressions import exact_summaries
+from regressions import assert_scored_alike, exact_summaries
 from standmap.design.data import Locations
 from standmap.errors import StandmapError
 from standmap.inference.collapsed.exact import ExactLikelihood
@@ -257,10 +257,4 @@ def test_scoring_conditions_once_for_the_same_summaries_and_draws(transform):
     data.response[:] = np.exp(data.response / 4)
     places = Locations(data.coordinates + 7, data.predictors)
     predictor = quick_fit(data, transform=transform).predictor(Request(), places)
-    summary, draw = predictor.summary_and_sampler(places)
-    np.testing.assert_allclose(
-        summary.values, predictor.summarize(places).values, rtol=1e-3, atol=1e-4
-    )
-    assert np.array_equal(
-        draw(np.random.default_rng(0)), predictor.sample(places, np.random.default_rng(0))
-    )
+    assert_scored_alike(predictor, places)

@@ -9,6 +9,7 @@ from pydantic import ValidationError
 from scipy import stats
 
 from latent.cases import inventory, locations_of, wave, with_amounts
+from regressions import assert_scored_alike
 from standmap.cautions import Caution, Concern
 from standmap.config.families.hurdle import HurdleConfig
 from standmap.design.data import Locations
@@ -249,3 +250,10 @@ def test_the_coefficients_own_self_check_is_reported(monkeypatch):
     )
     predictor.coefficients(places.coordinates)
     assert "Coefficient surfaces: off" in map(str, predictor.warnings)
+
+
+@pytest.mark.parametrize("target", ["plot", "mean"])
+@pytest.mark.parametrize("positive", ["gaussian", "gamma"])
+def test_scoring_gives_the_same_summaries_and_draws(positive, target):
+    places = locations_of(inventory(40, 3))
+    assert_scored_alike(fitted(positive).predictor(Request(0.9, target), places), places)

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.special import expit
 
 from latent.cases import in_turn, inventory, locations_of, with_classes
-from regressions import eta_moments
+from regressions import assert_scored_alike, eta_moments
 from standmap.config.families.multinomial import MultinomialConfig
 from standmap.design.data import Locations
 from standmap.errors import StandmapError
@@ -316,3 +316,8 @@ def test_thinned_fields_stay_paired_with_their_parameters(monkeypatch, short_war
 def test_draws_count_towards_the_memory_refusal():
     with pytest.raises(StandmapError, match=r"maps\.draws"):
         fit(with_classes(inventory(100))[0], FitContext(draws=10**10))
+
+
+def test_scoring_gives_the_same_summaries_and_draws(varying):
+    places = locations_of(NEW)
+    assert_scored_alike(varying.predictor(Request(), places), places)

@@ -1,5 +1,8 @@
 """Class probabilities at new places."""
 
+from collections.abc import Iterable
+from functools import partial
+
 import numpy as np
 from scipy.special import entr
 
@@ -7,8 +10,14 @@ from standmap.arrays import Floats, Integers
 from standmap.design.data import Locations
 from standmap.numerics.lanes import SINGLES
 from standmap.posterior.coefficients import CoefficientSurfaces
-from standmap.posterior.linear import LinearPredictor, normal_scores, shift_in_eta
-from standmap.posterior.prediction import STATISTICS, Predictor, Request, Summary
+from standmap.posterior.linear import (
+    LinearPredictor,
+    normal_scores,
+    sampler_of,
+    shift_in_eta,
+    strips_of,
+)
+from standmap.posterior.prediction import STATISTICS, Predictor, Request, Sampler, Summary
 from standmap.posterior.probabilities import (
     plan_ranking,
     softmax_strip,
@@ -41,12 +50,15 @@ class ClassPredictor(Predictor):
         )
 
     def summarize(self, locations: Locations) -> Summary:
+        return self._summarize(self.linear.strips(locations), len(locations.coordinates))
+
+    def _summarize(self, strips: Iterable[tuple[Integers, Floats]], count: int) -> Summary:
         classes, draws = len(self.order), self.linear.draws
         ranking = plan_ranking(draws, self.probabilities)
         shares = np.empty((classes, draws, SINGLES), np.float32)
         summary = np.empty((classes, len(STATISTICS), SINGLES), np.float32)
-        values = np.empty((classes, len(STATISTICS), len(locations.coordinates)))
-        for places, eta in self.linear.strips(locations):
+        values = np.empty((classes, len(STATISTICS), count))
+        for places, eta in strips:
             softmax_strip(eta, self.scores, shares)
             summarize_strip(shares, *ranking, summary)
             values[..., places] = summary[..., : len(places)]
@@ -57,7 +69,15 @@ class ClassPredictor(Predictor):
         return Summary(values, extras)
 
     def sample(self, locations: Locations, rng: np.random.Generator) -> Floats:
-        return with_baseline(self.linear.sampler(locations)(rng), axis=1)[:, self.order]
+        return self._draw(self.linear.sampler(locations), rng)
+
+    def summary_and_sampler(self, locations: Locations) -> tuple[Summary, Sampler]:
+        moments = self.linear.moments(locations)
+        summary = self._summarize(strips_of(moments), len(locations.coordinates))
+        return summary, partial(self._draw, sampler_of(moments))
+
+    def _draw(self, eta: Sampler, rng: np.random.Generator) -> Floats:
+        return with_baseline(eta(rng), axis=1)[:, self.order]
 
     def coefficients(self, coordinates: Floats) -> Floats:
         return self._coefficients.summarize(coordinates)

@@ -16,7 +16,7 @@ from standmap.cautions import Caution, Concern, Severity
 from standmap.design.data import Locations
 from standmap.posterior.amounts import Amount
 from standmap.posterior.coefficients import CoefficientSurfaces
-from standmap.posterior.linear import LinearPredictor, normal_scores, shift_in_eta
+from standmap.posterior.linear import LinearPredictor, normal_scores, sampler_of, shift_in_eta
 from standmap.posterior.prediction import STATISTICS, Predictor, Request, Sampler, Summary
 from standmap.posterior.regression import Regression
 from standmap.spatial.predict.conditioning import Moments
@@ -108,31 +108,38 @@ class HurdlePredictor(Predictor):
     def summarize(self, locations: Locations) -> Summary:
         count = len(locations.coordinates)
         values, presence = np.empty((len(STATISTICS), 1, count)), np.empty(count)
-        describe = self._new_plot if self.request.target == "plot" else self._expected_value
         for start in range(0, count, _BATCH):
             rows = slice(start, start + _BATCH)
-            some = locations.take(rows)
-            means, variances = self.presence.moments(self.columns.for_presence(some))
-            logits = np.maximum(means[0] + np.sqrt(variances[0]) * self.scores[0], -40)
-            chances = 1 / (1 + np.exp(-logits))
-            presence[rows] = chances.mean(axis=0, dtype=float)
-            values[:, 0, rows] = describe(some, chances, presence[rows])
+            values[:, 0, rows], presence[rows] = self._describe(*self._parts(locations.take(rows)))
         return Summary(values, {"presence": presence})
+
+    def _parts(self, locations: Locations) -> tuple[Moments, Moments]:
+        return self.presence.moments(self.columns.for_presence(locations)), self._mixture(locations)
+
+    def _describe(self, logits: Moments, mixture: Moments) -> tuple[Floats, Floats]:
+        """The statistics, and the probability of presence."""
+        centre, spread = logits[0][0], np.sqrt(logits[1][0]) * self.scores[0]
+        # A score's mirror image cancels most of its chance agreement with the draws' means.
+        chances, mirrored = (
+            1 / (1 + np.exp(np.minimum(s - centre, 40))) for s in (-spread, spread)
+        )
+        presence = (chances + mirrored).mean(axis=0, dtype=float) / 2
+        describe = self._new_plot if self.request.target == "plot" else self._expected_value
+        return describe(mixture, chances, presence), presence
 
     def _mixture(self, locations: Locations) -> Moments:
         return self.amount.mixture(self.columns.for_amount(locations))
 
-    def _new_plot(self, locations: Locations, chances: Floats, presence: Floats) -> Floats:
+    def _new_plot(self, mixture: Moments, chances: Floats, presence: Floats) -> Floats:
         levels = 1 - (1 - np.array(self.request.probabilities)[:, None]) / presence
         wanted = np.where(levels > 0, levels, 0.5)
-        mean, sd, *quantiles = self.amount.summarize_plot(self._mixture(locations), wanted)
+        mean, sd, *quantiles = self.amount.summarize_plot(mixture, wanted)
         spread = np.sqrt(presence * (sd**2 + (1 - presence) * mean**2))
         return np.vstack(
             [presence * mean, spread, np.where(levels > 0, np.maximum(quantiles, 0), 0)]
         )
 
-    def _expected_value(self, locations: Locations, chances: Floats, presence: Floats) -> Floats:
-        mixture = self._mixture(locations)
+    def _expected_value(self, mixture: Moments, chances: Floats, presence: Floats) -> Floats:
         products = chances * self.amount.expected(mixture, self.scores[1])
         mean = presence * self.amount.mean(mixture)
         quantiles = np.quantile(products, self.request.probabilities, axis=0)
@@ -142,8 +149,14 @@ class HurdlePredictor(Predictor):
         return self.sampler(locations)(rng)
 
     def sampler(self, locations: Locations) -> Sampler:
-        logits = self.presence.sampler(self.columns.for_presence(locations))
-        return partial(self._draw, logits, self._mixture(locations))
+        logits, mixture = self._parts(locations)
+        return partial(self._draw, sampler_of(logits), mixture)
+
+    def summary_and_sampler(self, locations: Locations) -> tuple[Summary, Sampler]:
+        logits, mixture = self._parts(locations)
+        values, presence = self._describe(logits, mixture)
+        summary = Summary(values[:, None].astype(float), {"presence": presence})
+        return summary, partial(self._draw, sampler_of(logits), mixture)
 
     def _draw(self, logits: Sampler, mixture: Moments, rng: np.random.Generator) -> Floats:
         chances = expit(logits(rng)[:, 0])

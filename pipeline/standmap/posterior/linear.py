@@ -202,6 +202,14 @@ class LinearPredictor:
         return sampler_of(self.moments(locations))
 
 
+def strips_of(moments: Moments) -> Iterator[tuple[Integers, Floats]]:
+    """As `LinearPredictor.strips` gives them, from moments that are already known."""
+    count = moments[0].shape[-1]
+    for start in range(0, count, SINGLES):
+        places = np.arange(start, min(start + SINGLES, count))
+        yield places, np.array([part.take(np.resize(places, SINGLES), -1) for part in moments])
+
+
 def sampler_of(moments: Moments) -> Sampler:
     means, sds = moments[0], np.sqrt(moments[1])
     return lambda rng: (means + sds * rng.standard_normal(means.shape)).swapaxes(0, 1)

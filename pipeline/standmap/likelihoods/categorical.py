@@ -1,7 +1,5 @@
 """Classes, or presence and absence, by their log odds against a baseline."""
 
-import math
-
 import numpy as np
 
 from standmap.arrays import Floats
@@ -13,10 +11,9 @@ from standmap.likelihoods.base import (
 )
 from standmap.numerics.jit import vector_kernel
 from standmap.numerics.lanes import DOUBLES
+from standmap.numerics.logarithms import sum_of_logs
 
 LOGISTIC = 0
-# Numbers up to the count of classes are multiplied this many at a time, to save logarithms.
-_RUN = 64
 
 
 class Categorical(ConditionalLikelihood):
@@ -60,17 +57,6 @@ class Categorical(ConditionalLikelihood):
 
 
 @vector_kernel
-def _sum_of_logs(values: Floats, shift: float, count: int) -> float:
-    total = 0.0
-    for start in range(0, count, _RUN):
-        product = 1.0
-        for value in values[start : min(start + _RUN, count)]:
-            product *= value + shift
-        total += math.log(product)
-    return total
-
-
-@vector_kernel
 def log_likelihood(response: Floats, h: Floats, shape: float, score: Floats) -> float:
     """One class against all the others. A plot adds y h - log(1 + exp h)."""
     for plot in range(len(h)):
@@ -79,7 +65,7 @@ def log_likelihood(response: Floats, h: Floats, shape: float, score: Floats) -> 
     for plot in range(len(h)):
         total += response[plot] * h[plot] - max(h[plot], 0.0)
         score[plot] = response[plot] - (1.0 if h[plot] > 0 else odds[plot]) / (1 + odds[plot])
-    return total - _sum_of_logs(odds, 1.0, len(h))
+    return total - sum_of_logs(odds[: len(h)], 1.0)
 
 
 @vector_kernel
@@ -109,4 +95,4 @@ def all_classes(chosen: Floats, eta: Floats, score: Floats) -> float:
     for equation in range(equations):
         for plot in range(plots):
             score[equation, plot] = chosen[equation, plot] - odds[equation, plot] / sums[plot]
-    return total - _sum_of_logs(sums, 0.0, plots)
+    return total - sum_of_logs(sums[:plots], 0.0)

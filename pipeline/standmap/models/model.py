@@ -155,7 +155,7 @@ def fit_model(
             *([describe_choice(config, fit.chosen, reason)] if reason else []),
             *training.notes,
             *fit.notes,
-            *convergence_notes(drawn, parameters),
+            *(convergence_notes(drawn, parameters) if context.reported else ()),
         ),
         warnings=(*([warning] if warning else []), *doubts, *training.warnings, *fit.warnings),
         left_out=training.left_out,

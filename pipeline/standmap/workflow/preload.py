@@ -5,6 +5,7 @@ from contextlib import suppress
 from importlib import import_module
 
 _MODULES = (
+    "arviz_stats.base",
     "distributed",
     "exactextract",
     "h5netcdf",

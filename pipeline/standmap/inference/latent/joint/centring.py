@@ -22,11 +22,11 @@ from standmap.inference.latent.joint.interpolation import pull_back
 from standmap.inference.latent.joint.patches import Patches, reduce, reduced_rows
 from standmap.inference.latent.model import LatentModel
 from standmap.numerics.jit import vector_kernel
+from standmap.numerics.logarithms import sum_of_logs
 
 # Other entries of u, and other columns, take up much of what the plots would say of one alone.
 _FIELD_SHARE, _RIDGE_SHARE = 0.2, 0.1
 _PROBES = 16
-_RUN = 32  # so many shrinking factors are multiplied before a logarithm is taken
 
 
 class Centring(NamedTuple):
@@ -75,12 +75,7 @@ def shrink(
         ratio = 1 / math.sqrt(1 + variance * (lower[row] + share * (upper[row] - lower[row])))
         ratios[row], whitened[row] = ratio, ratio * z[row]
         total += (1 - ratio * ratio) * z[row] * z[row] / 2
-    for start in range(0, len(z), _RUN):
-        product = 1.0
-        for row in range(start, min(start + _RUN, len(z))):
-            product *= ratios[row]
-        total += math.log(product)
-    return total
+    return total + sum_of_logs(ratios, 0.0)
 
 
 @vector_kernel

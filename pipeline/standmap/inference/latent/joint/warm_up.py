@@ -35,11 +35,11 @@ class _Window(NamedTuple):
     heads: Floats  # (2, iterations, head)
     means: Floats  # (2, tail)
     squares: Floats  # (2, tail): the means of squares
-    weights: Floats  # the likelihood's mean curvature, (equations, plots)
+    weights: Floats  # the likelihood's mean curvature, (equations, plots), if it is needed
 
 
-def _run_window(length: int, advance: Advance, chain: JointChain) -> _Window:
-    tail = len(chain.tuning.metric.scales)
+def _run_window(number: int, advance: Advance, chain: JointChain) -> _Window:
+    length, tail = WINDOWS[number], len(chain.tuning.metric.scales)
     first = len(chain.position) - tail
     heads, steps = np.empty((2, length, first)), np.empty(length)
     (means, squares), weights = np.zeros((2, 2, tail)), np.zeros(chain.eta.shape)
@@ -52,7 +52,8 @@ def _run_window(length: int, advance: Advance, chain: JointChain) -> _Window:
         heads[:, iteration] = seen[:, :first]
         means += seen[:, first:] / length
         squares += seen[:, first:] ** 2 / length
-        weights += chain.model.likelihood.curvature(chain.eta, 1.0) / length
+        if number == _RECENTRED_AFTER:
+            weights += chain.model.likelihood.curvature(chain.eta, 1.0) / length
         advance(1)
     return _Window(np.log(steps[length // 2 :]).mean(), heads, means, squares, weights)
 
@@ -118,12 +119,12 @@ def warm_up(
         if (weights := saved["weights"]).size:
             target = target.centred_by(model, weights)
     advance(chains * sum(WINDOWS[:done]))
-    for number, length in list(enumerate(WINDOWS))[done:]:
+    for number in range(done, len(WINDOWS)):
         runners = [
             JointChain(model, target, tuning, position, context.rng(name, "warm-up", number, index))
             for index, position in enumerate(positions)
         ]
-        windows = context.map(partial(_run_window, length, advance), runners)
+        windows = context.map(partial(_run_window, number, advance), runners)
         positions = np.array([runner.position for runner in runners])
         tuning = tuning._replace(step=math.exp(np.mean([window.log_step for window in windows])))
         if number < len(WINDOWS) - 1:

@@ -3,6 +3,7 @@
 import atexit
 import os
 import sys
+import threading
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -77,10 +78,16 @@ def _parse(arguments: list[str]) -> Any:
 def _snakemake(arguments: list[str]) -> bool:
     from snakemake.cli import main
 
+    earlier = set(threading.enumerate())
     try:
         main([*arguments, "--workflow-profile", "none"])
     except SystemExit as end:
         return not end.code
+    finally:
+        # Snakemake leaves timers to wake its scheduler, and Python would wait for them to exit.
+        for thread in set(threading.enumerate()) - earlier:
+            if isinstance(thread, threading.Timer):
+                thread.cancel()
     return True
 
 

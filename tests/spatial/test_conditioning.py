@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 
 from standmap.numerics.lanes import SINGLES
 from standmap.spatial.correlation import correlation, correlation_matrix
-from standmap.spatial.predict import quadratics, self_check
+from standmap.spatial.predict import cubics, self_check
 from standmap.spatial.predict.blocks import Gaps, Neighbours, members_numpy, plan_blocks, thin_out
 from standmap.spatial.predict.conditioning import (
     Conditioner,
@@ -141,7 +141,7 @@ def test_across_a_gap_in_dense_plots_the_promise_is_kept_or_its_breach_told(
 
 @pytest.mark.parametrize("name", ["exponential", "matern"])
 @pytest.mark.parametrize(("side", "share"), [(3, (1, 1)), (30, (0.1, 1)), (80, (0, 0.5))])
-def test_quadratics_stand_in_only_where_they_are_true(name, side, share):
+def test_cubics_stand_in_only_where_they_are_true(name, side, share):
     field = simulated_field(name, places=30)
     conditioner, tile = Conditioner([field], 30, 45), (pixels(48) - ORIGIN) / 1100 * side
     strips, used = np.empty((2, 45, SINGLES), np.float32), []
@@ -153,14 +153,14 @@ def test_quadratics_stand_in_only_where_they_are_true(name, side, share):
         route, prepared = conditioner.route(corner + tile), unprepared()
         for index in range(len(route.strips)):
             prepared = condition_strip(route, index, prepared, *strips)
-            used.append(prepared.quadratics.size)
+            used.append(prepared.mean_cubics.size)
     assert share[0] <= np.mean(np.array(used) > 0) <= share[1]
 
 
-def test_the_quadratics_terms_match_their_twin():
-    terms = np.empty((quadratics.TERMS, SINGLES), np.float32)
-    quadratics.fill_terms(quadratics.NODES, terms)
-    np.testing.assert_allclose(terms, quadratics.terms_numpy(quadratics.NODES), atol=1e-6)
+def test_the_cubics_terms_match_their_twin():
+    terms = np.empty((cubics.TERMS, SINGLES), np.float32)
+    cubics.fill_terms(cubics.NODES.astype(np.float32), terms)
+    np.testing.assert_allclose(terms, cubics.terms_numpy(cubics.NODES), atol=1e-6)
 
 
 def test_a_few_places_are_conditioned_on_the_whole_support():

@@ -79,7 +79,9 @@ class Tally:
         """Of places in metres and their means, (outputs, places)."""
         if not (finite := np.isfinite(means).all(axis=0)).any():
             return cls.empty(len(means))
-        means, outside = means[:, finite].astype(float), outside[finite]
+        if not finite.all():
+            coordinates, means, outside = coordinates[finite], means[:, finite], outside[finite]
+        means = np.asarray(means, float)
         sizes = np.abs(means) * outside
         below, above = (breach > 0 for breach in limits.breaches(means))
         return cls(
@@ -89,7 +91,7 @@ class Tally:
             np.abs(means).sum(axis=1),
             sizes.sum(axis=1),
             limits.excess(means) @ outside,
-            np.column_stack([sizes.max(axis=1), coordinates[finite][sizes.argmax(axis=1)]]),
+            np.column_stack([sizes.max(axis=1), coordinates[sizes.argmax(axis=1)]]),
             np.column_stack([below.sum(axis=1), above.sum(axis=1)]).astype(float),
             np.column_stack([-means.min(axis=1), means.max(axis=1)]),
         )

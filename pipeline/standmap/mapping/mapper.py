@@ -88,7 +88,10 @@ class Mapper:
                 if self.scene.support.points > 1:
                     rows, columns, summary, outside = self._by_cell(points, summary, outside)
                     places = self.scene.grid.centres(rows + top, columns + left)
-                bands[:, rows, columns] = self._bands(places, summary, unlike, outside)
+                cells = rows * bands.shape[2] + columns
+                found = self._bands(places, summary, unlike, outside)
+                for band, values in zip(bands.reshape(len(bands), -1), found, strict=True):
+                    band[cells] = values
         return bands, tally
 
     def _cells(self, points: Points) -> tuple[Integers, Integers, Booleans]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -95,16 +95,27 @@ class Scene:
             inside = patch.inside.reshape(height, n, width, n).swapaxes(1, 2)
             missed = ~inside.any(axis=(2, 3), keepdims=True)
             wanted = wanted & (inside | missed) if by_cell else inside
-        cell_rows, cell_columns, down, across = np.nonzero(wanted)
-        rows, columns = n * cell_rows + down, n * cell_columns + across
+        rows, columns = _points_by_cell(height, width, n)
+        if not wanted.all():
+            rows, columns = rows[wanted.ravel()], columns[wanted.ravel()]
         values = {name: np.empty(0) for name in model.layers}
         for name, layer in patch.layers.items():
             parts = len(layer) // height
-            under = ((2 * index + 1) * parts // (2 * n) for index in (rows, columns))
-            values[name] = layer[tuple(under)]
+            down, across = (
+                index if parts == n else (2 * index + 1) * parts // (2 * n)
+                for index in (rows, columns)
+            )
+            values[name] = layer.take(down * layer.shape[1] + across)
         centres = self.lattice.centres(rows + n * top, columns + n * left)
         locations, usable = model.locate(centres, values)
         return Points(rows[usable], columns[usable], locations, _unseen(model, values, ~usable))
+
+
+@lru_cache(maxsize=8)
+def _points_by_cell(height: int, width: int, n: int) -> tuple[Integers, Integers]:
+    """The rows and columns of a patch's points, n by n in each cell. They are shared: read only."""
+    cell_rows, cell_columns, down, across = np.indices((height, width, n, n)).reshape(4, -1)
+    return n * cell_rows + down, n * cell_columns + across
 
 
 def _unseen(

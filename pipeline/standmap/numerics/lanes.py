@@ -3,9 +3,6 @@
 numba's own vectoriser gives up on exponentials and keeps sums in memory. With this type a kernel
 is written for one pixel or plot and runs on a vector of them, on any processor. Plain numbers
 mix with vectors and take their precision. Loads and stores are not bounds-checked.
-
-Without AVX-512 a processor's registers hold four such vectors, so a hot loop keeps two sums and no
-more: with four it runs at half the speed.
 """
 
 import math
@@ -14,7 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import extending, types
 from numba.extending import models, overload, register_model
 
@@ -22,6 +19,9 @@ from standmap.arrays import Floats
 
 SINGLES = 32
 DOUBLES = 16
+# The vector sums that a hot loop should keep. AVX-512 needs four to stay busy; without it, four
+# overflow the registers and halve the speed.
+SUMS = 4 if binding.get_host_cpu_features().get("avx512f") else 2
 UNIT = 32767  # numbers within +-1 are stored in 16 bits as multiples of 1 / UNIT
 # An intrinsic is defined with a typing context that its callers do not pass.
 intrinsic: Any = extending.intrinsic

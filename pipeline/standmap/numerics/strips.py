@@ -5,7 +5,7 @@ import numpy as np
 from standmap.arrays import Floats, Integers
 from standmap.numerics import lanes
 from standmap.numerics.jit import kernel
-from standmap.numerics.lanes import SINGLES, load, store
+from standmap.numerics.lanes import SINGLES, SUMS, load, store
 
 
 @kernel
@@ -35,13 +35,19 @@ def scatter(strip: Floats, places: Integers, out: Floats) -> None:
 
 @kernel
 def multiply(matrix: Floats, strip: Floats, out: Floats) -> None:
-    """matrix @ the strip's first rows, into out's, two rows at a time."""
-    for a in range(0, len(matrix), 2):
-        b = min(a + 1, len(matrix) - 1)
-        first = second = lanes.filled(out, 0)
+    """matrix @ the strip's first rows, into out's, as many rows at a time as registers hold."""
+    last = len(matrix) - 1
+    for a in range(0, len(matrix), SUMS):
+        b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+        first = second = third = fourth = lanes.filled(out, 0)
         for column in range(matrix.shape[1]):
             values = load(strip, column)
             first += matrix[a, column] * values
             second += matrix[b, column] * values
+            third += matrix[c, column] * values
+            fourth += matrix[d, column] * values
         store(out, a, first)
         store(out, b, second)
+        if SUMS == 4:  # otherwise the compiler leaves these sums out
+            store(out, c, third)
+            store(out, d, fourth)

@@ -17,7 +17,6 @@ from standmap.arrays import Floats, Integers
 from standmap.cautions import Caution
 from standmap.design.data import Locations, with_intercept
 from standmap.design.smooth import NO_BASIS, KernelBasis, curved_strip
-from standmap.numerics import lanes
 from standmap.numerics.jit import kernel
 from standmap.numerics.lanes import SINGLES, load, store
 from standmap.numerics.strips import aligned, gather, multiply, scatter
@@ -238,9 +237,10 @@ def eta_strip(
     for run in range(len(weights.runs)):
         equation, field, first, end = weights.runs[run]
         means, variances = batch.eta[0, equation], batch.eta[1, equation]
+        first_loadings, first_z = loadings[first], load(z, z_rows[first])
         for draw in range(draws):
-            weight, row = lanes.filled(means, 0), field * draws + draw
-            for link in range(first, end):
+            weight, row = first_loadings[np.uintp(draw)] * first_z, field * draws + draw
+            for link in range(first + 1, end):
                 weight += loadings[link, draw] * load(z, z_rows[link])
             store(means, draw, load(means, draw) + weight * load(field_means, row))
             spread = weight * weight * load(field_variances, row)

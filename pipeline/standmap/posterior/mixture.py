@@ -190,14 +190,16 @@ def start_search(
 ) -> tuple[Any, Any, Any, Any, Any]:
     """The mixture's mean, sd, skewness and excess, and a bound on its guesses' errors, in sd.
 
-    Fills each quantile's guess, bracket, and tolerance.
+    Fills each quantile's guess, bracket, and tolerance, and raises the variances to a tiny floor.
     """
     share = 1 / len(means)
     origin, zero = load(means, 0), lanes.filled(means, 0)
     first = second = third = fourth = zero
-    narrowest = load(variances, 0)
+    narrowest = zero + np.inf
     for draw in range(len(means)):
-        offset, variance = load(means, draw) - origin, load(variances, draw)
+        variance = maximum(load(variances, draw), LEAST_VARIANCE)
+        store(variances, draw, variance)
+        offset = load(means, draw) - origin
         square = offset * offset
         first += offset
         second += square + variance
@@ -270,8 +272,6 @@ def summarize_strip(
     """
     draws, zero = len(means), lanes.filled(means, 0)
     share = 1 / draws
-    for draw in range(draws):
-        store(variances, draw, maximum(load(variances, draw), LEAST_VARIANCE))
     state = np.empty((12, SINGLES), np.float32)
     mean, sd, skewness, excess, doubt = start_search(means, variances, levels, state)
     nearly_normal = not lanes.any_below(_NEGLIGIBLE, doubt)

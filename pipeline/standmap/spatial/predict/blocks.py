@@ -7,7 +7,7 @@ import numpy as np
 from standmap.arrays import Floats, Integers
 from standmap.numerics.jit import kernel
 from standmap.numerics.lanes import SINGLES
-from standmap.spatial.predict.quadratics import CLEARANCE, LEAST_PLACES
+from standmap.spatial.predict.cubics import CLEARANCE, LEAST_PLACES
 
 _DEEPEST = 16
 
@@ -145,7 +145,7 @@ def _could_be_nearest(
 
 @kernel
 def _clears_if_halved(support: Floats, members: Integers, box: Floats, size: int) -> bool:
-    """Whether a row is too near the box for `quadratics`, and its halves could have them."""
+    """Whether a row is too near the box for `cubics`, and its halves could have them."""
     east, north = (box[0, 0] + box[1, 0]) / 2, (box[0, 1] + box[1, 1]) / 2
     needed = 1.5 * CLEARANCE * np.hypot(box[1, 0] - box[0, 0], box[1, 1] - box[0, 1])
     for row in members if size >= 4 * LEAST_PLACES else members[:0]:

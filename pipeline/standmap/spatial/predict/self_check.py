@@ -25,7 +25,7 @@ from standmap.spatial.predict.field import Field
 PROMISE = 0.02
 TOLERANCE, _GROUP_TOLERANCE = 0.007, 0.004
 # The widest sets are so dear that they are taken only as far as the promise itself. They err most
-# far from the plots, where the `quadratics` err least.
+# far from the plots, where the `cubics` err least.
 _WIDEST_TOLERANCE = PROMISE - _GROUP_TOLERANCE
 _PROBES = 384
 _MOST_NEIGHBOURS = 400

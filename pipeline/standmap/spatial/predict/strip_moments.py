@@ -13,15 +13,15 @@ from standmap.spatial.correlation import (
     correlate,
 )
 from standmap.spatial.predict.block_factors import lag_lengths, prepare_block, solve_forward
-from standmap.spatial.predict.field import JITTER
-from standmap.spatial.predict.quadratics import (
+from standmap.spatial.predict.cubics import (
     CLEARANCE,
     LEAST_PLACES,
     NODES,
     TERMS,
     fill_terms,
-    fit_quadratics,
+    fit_cubics,
 )
+from standmap.spatial.predict.field import JITTER
 from standmap.spatial.predict.route import Route, Stack, strip_places
 
 
@@ -30,14 +30,15 @@ class Prepared(NamedTuple):
 
     factors: Floats  # these two are from `prepare_block`
     whitened: Floats
-    quadratics: Floats  # for means above variances, (2, rows, TERMS); no rows if they do not serve
+    mean_cubics: Floats  # (rows, TERMS); no rows if cubics do not serve
+    variance_cubics: Floats  # (groups, TERMS)
     box: Floats  # the centre above the half sides, in metres
 
 
 @kernel
 def unprepared() -> Prepared:
     nothing = np.empty((0, 0), np.float32)
-    return Prepared(nothing, nothing, np.empty((2, 0, TERMS), np.float32), np.empty((2, 2)))
+    return Prepared(nothing, nothing, nothing, nothing, np.empty((2, 2)))
 
 
 @kernel
@@ -48,9 +49,12 @@ def _condition_lanes(
     whitened: Floats,
     where: Floats,
     means: Floats,
-    variances: Floats,
-) -> None:
-    """Fill means and variances, (fields x draws, SINGLES), at `where`, (2, SINGLES) in metres."""
+    room: Floats,
+) -> Floats:
+    """Fill the means, (fields x draws, SINGLES), at `where`, (2, SINGLES) in metres.
+
+    Returns each group's variances. `room`, shaped like the means, is overwritten.
+    """
     count, targets = len(members), stack.targets
     offsets, lags = np.zeros(SINGLES, np.float32), np.empty((2, count * SINGLES), np.float32)
     for axis in range(2):
@@ -61,40 +65,34 @@ def _condition_lanes(
             store(along, i, load(offsets, 0) - (stack.support[members[i], axis] - origin))
     distances = np.empty(count * SINGLES, np.float32)
     weights = aligned(count * SINGLES)
-    zero = lanes.filled(weights, 0)
+    variances = np.empty((len(stack.decays), SINGLES), np.float32)
     for group in range(len(stack.decays)):
         if group == 0 or len(stack.stretches):
             lag_lengths(stack, group, lags, distances)
         table = stack.tables[group]
         correlate(stack.kind, stack.decays[group], table, distances, len(distances), weights)
         solve_forward(factors[group], count, weights)
-        variance = zero + (1 + JITTER)
+        variance = lanes.filled(weights, 1 + JITTER)
         for i in range(count):
             variance -= load(weights, i) * load(weights, i)
-        variance = lanes.maximum(variance, JITTER)
-        last = stack.group_starts[group + 1] - 1
-        for a in range(stack.group_starts[group], last + 1, 2):
-            b = min(a + 1, last)
-            first = second = zero
-            for i in range(count):
-                weight = load(weights, i)
-                first += whitened[i, np.uintp(a)] * weight
-                second += whitened[i, np.uintp(b)] * weight
-            store(means, targets[a], first)
-            store(means, targets[b], second)
-        for row in range(stack.group_starts[group], last + 1):
-            store(variances, targets[row], variance)
+        store(variances, group, lanes.maximum(variance, JITTER))
+        first, end = stack.group_starts[group], stack.group_starts[group + 1]
+        multiply(whitened[:, first:end].T, weights, room)
+        for row in range(first, end):
+            store(means, targets[row], load(room, row - first))
+    return variances
 
 
 @kernel
 def _enter_block(
-    route: Route, block: int, members: Integers, means: Floats, variances: Floats
+    route: Route, block: int, members: Integers, means: Floats, room: Floats
 ) -> Prepared:
-    """The block's factors, and its quadratics if they serve. The moments are overwritten."""
+    """The block's factors, and its cubics if they serve. `means` and `room` are overwritten."""
     stack, blocks = route.stack, route.blocks
     factors, whitened = prepare_block(stack, members)
     places, blank = blocks.order[blocks.starts[block] : blocks.starts[block + 1]], unprepared()
-    plain, box = Prepared(factors, whitened, blank.quadratics, blank.box), blank.box
+    box = blank.box
+    plain = Prepared(factors, whitened, blank.mean_cubics, blank.variance_cubics, box)
     if len(places) < LEAST_PLACES:
         return plain
     nodes = np.empty((2, SINGLES))
@@ -112,13 +110,18 @@ def _enter_block(
         gap = np.hypot(stack.support[member, 0] - box[0, 0], stack.support[member, 1] - box[0, 1])
         if gap < CLEARANCE * 2 * np.hypot(box[1, 0], box[1, 1]):
             return plain
-    _condition_lanes(stack, members, factors, whitened, nodes, means, variances)
-    quadratics = np.empty((2, len(means), TERMS), np.float32)
-    for group in range(len(stack.decays)):
+    variances = _condition_lanes(stack, members, factors, whitened, nodes, means, room)
+    mean_cubics = np.empty((len(means), TERMS), np.float32)
+    variance_cubics = np.empty((len(variances), TERMS), np.float32)
+    for group in range(len(variances)):
         rows = stack.targets[stack.group_starts[group] : stack.group_starts[group + 1]]
-        if not fit_quadratics(means, variances, rows, quadratics):
+        own, variance = np.full(1, group), load(variances, group)
+        if not (
+            fit_cubics(variances, own, variance * variance, variance_cubics)
+            and fit_cubics(means, rows, variance, mean_cubics)
+        ):
             return plain
-    return Prepared(factors, whitened, quadratics, box)
+    return Prepared(factors, whitened, mean_cubics, variance_cubics, box)
 
 
 @kernel
@@ -136,19 +139,26 @@ def condition_strip(
     members = blocks.members[blocks.member_starts[block] : blocks.member_starts[block + 1]]
     if route.strips[index, 1] == blocks.starts[block]:
         prepared = _enter_block(route, block, members, means, variances)
-    (factors, whitened, quadratics, box), where = prepared, np.empty((2, SINGLES))
+    (factors, whitened, mean_cubics, variance_cubics, box), where = prepared, np.empty((2, SINGLES))
     for axis in range(2):
         for lane in range(SINGLES):
             where[axis, lane] = route.coordinates[places[lane if lane < len(places) else 0], axis]
-            if quadratics.size:
-                where[axis, lane] = (where[axis, lane] - box[0, axis]) / box[1, axis]
-    if not quadratics.size:
-        _condition_lanes(stack, members, factors, whitened, where, means, variances)
-        return prepared
-    terms = np.empty((TERMS, SINGLES), np.float32)
-    fill_terms(where, terms)
-    multiply(quadratics[0], terms, means)
-    multiply(quadratics[1], terms, variances)
+    if mean_cubics.size:
+        terms = aligned(TERMS * SINGLES).reshape(TERMS, SINGLES)
+        within = np.empty((2, SINGLES), np.float32)
+        for axis in range(2):
+            for lane in range(SINGLES):
+                within[axis, lane] = (where[axis, lane] - box[0, axis]) / box[1, axis]
+        fill_terms(within, terms)
+        by_group = np.empty((len(variance_cubics), SINGLES), np.float32)
+        multiply(mean_cubics, terms, means)
+        multiply(variance_cubics, terms, by_group)
+    else:
+        by_group = _condition_lanes(stack, members, factors, whitened, where, means, variances)
+    for group in range(len(by_group)):
+        variance = load(by_group, group)
+        for row in range(stack.group_starts[group], stack.group_starts[group + 1]):
+            store(variances, stack.targets[row], variance)
     return prepared
 
 

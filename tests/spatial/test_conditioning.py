@@ -140,7 +140,11 @@ def test_across_a_gap_in_dense_plots_the_promise_is_kept_or_its_breach_told(
 
 
 @pytest.mark.parametrize("name", ["exponential", "matern"])
-@pytest.mark.parametrize(("side", "share"), [(3, (1, 1)), (30, (0.1, 1)), (80, (0, 0.5))])
+@pytest.mark.parametrize(
+    ("side", "share"),
+    # The shares only show that both paths ran. Cubics serve most tiles of 80 m, but few of 300.
+    [(3, (1, 1)), (30, (0.1, 1)), (80, (0.5, 0.95)), (300, (0, 0.5))],
+)
 def test_cubics_stand_in_only_where_they_are_true(name, side, share):
     field = simulated_field(name, places=30)
     conditioner, tile = Conditioner([field], 30, 45), (pixels(48) - ORIGIN) / 1100 * side

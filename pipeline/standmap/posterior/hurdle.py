@@ -118,12 +118,9 @@ class HurdlePredictor(Predictor):
 
     def _describe(self, logits: Moments, mixture: Moments) -> tuple[Floats, Floats]:
         """The statistics, and the probability of presence."""
-        centre, spread = logits[0][0], np.sqrt(logits[1][0]) * self.scores[0]
-        # A score's mirror image cancels most of its chance agreement with the draws' means.
-        chances, mirrored = (
-            1 / (1 + np.exp(np.minimum(s - centre, 40))) for s in (-spread, spread)
-        )
-        presence = (chances + mirrored).mean(axis=0, dtype=float) / 2
+        scored = np.maximum(logits[0][0] + np.sqrt(logits[1][0]) * self.scores[0], -40)
+        chances = 1 / (1 + np.exp(-scored))
+        presence = chances.mean(axis=0, dtype=float)
         describe = self._new_plot if self.request.target == "plot" else self._expected_value
         return describe(mixture, chances, presence), presence
 

@@ -14,7 +14,9 @@ def split_evenly(points: Floats, count: int) -> Integers:
         if parts == 1:
             labels[members] = first
             continue
-        along = points[members, np.argmax(points[members].std(axis=0))]
+        widths = points[members].std(axis=0)
+        # Standardised axes tie, and rounding must not choose among them.
+        along = points[members, np.argmax(widths >= (1 - 1e-9) * widths.max())]
         members = members[np.argsort(along, kind="stable")]
         half = parts // 2
         cut = len(members) * half // parts

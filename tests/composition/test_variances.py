@@ -28,7 +28,8 @@ def test_the_steps_draw_sigma_as_quadrature_has_it():
     weights = special.softmax([posterior.log_prior(forms, node) for node in nodes])
     mean = weights @ nodes
     rng, draws = np.random.default_rng(1), [np.zeros(2)]
-    for _ in range(6000):
+    # Reflections renew the spread slowly: after 6,000 steps, an sd still varies 5% between seeds.
+    for _ in range(60_000):
         draws.append(update_given_alpha(posterior, alpha, draws[-1], rng))
     assert np.mean(draws, axis=0) == pytest.approx(mean, abs=0.03)
     assert np.std(draws, axis=0) == pytest.approx(np.sqrt(weights @ (nodes - mean) ** 2), rel=0.08)

@@ -39,8 +39,9 @@ def configure(positive, **keys):
 
 @cache
 def fitted(positive):
-    config = configure(positive, transform="sqrt" if positive == "gaussian" else None)
-    return HurdleFit.fit(config, with_amounts(inventory(250), positive), FitContext(1, draws=200))
+    """With a map's usual draws. On 200, chance alone moves a mean by 0.1 sd for some seeds."""
+    config = configure(positive, transform="sqrt" if positive == "gaussian" else None, samples=250)
+    return HurdleFit.fit(config, with_amounts(inventory(250), positive), FitContext(1, draws=500))
 
 
 @pytest.mark.parametrize("positive", POSITIVES)
@@ -63,7 +64,7 @@ def test_summaries_match_brute_force_simulation(positive):
         mean, sd, *quantiles = summary.values[:, 0]
         np.testing.assert_array_less(np.abs(mean - simulated.mean(axis=0)), 0.1 * sd)
         assert np.median(sd / simulated.std(axis=0)) == pytest.approx(1, abs=0.07)
-        slack = 0.02 if target == "plot" else 0.09  # the latter are quantiles of 200 draws
+        slack = 0.02 if target == "plot" else 0.09  # the latter are quantiles of the draws
         for level, quantile in zip((0.5, 0.05, 0.95), quantiles, strict=True):
             assert (simulated < quantile).mean(axis=0).max() < level + slack
             assert (simulated <= quantile).mean(axis=0).min() > level - slack

@@ -1,6 +1,7 @@
 """On real sites, each checked approximation agrees with a long run of Metropolis-Hastings."""
 
 import geopandas as gpd
+import numpy as np
 import pandas as pd
 import pytest
 import yaml
@@ -43,3 +44,14 @@ def test_means_are_within_a_tenth_of_an_sd_and_sds_within_a_tenth(
     assert method in " ".join(fast.notes)
     assert "Metropolis" in " ".join(exact.notes)
     assert_same_parameters(fast, exact)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("samples", [None, 5000])
+def test_a_nugget_that_may_vanish_keeps_its_tail(samples, shared):
+    """Shares are uniform, and the likelihood is level near no nugget: so is the posterior."""
+    plots, keys = bartlett_by_default(shared)
+    fits = (standmap.fit(plots, **keys, samples=samples, seed=seed) for seed in range(4))
+    nuggets = np.concatenate([fit._model.fit.parameters()["tau2"].ravel() for fit in fits])
+    lower = np.quantile(nuggets, 0.025)
+    assert np.mean(nuggets < 0.4 * lower) == pytest.approx(0.01, rel=0.4)

@@ -33,7 +33,7 @@ _AT_ONCE = 25  # evaluations between checkpoints and reports of progress
 
 
 def _warm_up(posterior: Collapsed, starts: list[Laplace], context: FitContext) -> Learner:
-    rng, learner = context.rng("warm-up"), Learner.from_modes(starts)
+    rng, learner = context.rng("warm-up"), Learner.from_modes(starts, posterior.prior.ridges)
     size = 100 + 40 * posterior.prior.dimension
     with progress(f"{context.label}: warm-up", _MOST_ROUNDS) as advance:
         for number in range(_MOST_ROUNDS):

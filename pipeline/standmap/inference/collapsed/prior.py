@@ -110,6 +110,16 @@ class CovariancePrior:
         # Of the overall variance's inverse gamma.
         self.shape = -self._powers.sum() / 2 + VARIANCE_SHAPE * (shares is not None)
 
+    @property
+    def ridges(self) -> Floats:
+        """Directions in which the likelihood may level off, (directions, dimension).
+
+        They are the axes, and that of a vanishing nugget, which raises every other a at once.
+        """
+        axes = np.eye(self.dimension)
+        ratios = axes[self._probits : self._probits + len(self._powers) - 1]
+        return np.vstack([axes, ratios.sum(axis=0)]) if len(ratios) > 1 else axes
+
     def decode(self, point: Floats) -> Decoded:
         """Points are (..., dimension)."""
         size, lead = len(self._powers), point.shape[:-1]

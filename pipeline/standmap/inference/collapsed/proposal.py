@@ -11,7 +11,7 @@ from standmap.arrays import Floats, Integers
 from standmap.inference.collapsed.laplace import Laplace
 
 _WIDE_SHARE, _WIDE_DF, _WIDE_SCALE = 0.1, 4.0, 1.3
-_AXES_SHARE, _AXIS_SCALE = 0.15, 3.0
+_RIDGES_SHARE, _RIDGE_SCALE = 0.15, 3.0
 _MOST_COMPONENTS = 8
 _MOST_POINTS = 6_000
 
@@ -20,30 +20,31 @@ _MOST_POINTS = 6_000
 class Proposal:
     """The last components are wide and heavy-tailed, so that no region is starved of proposals.
 
-    There is one along each axis, since a variance near zero or a range beyond the site's leaves the
-    likelihood flat in that coordinate alone. The very last is wide in all of them.
+    There is one along each of `ridges`, (directions, dimension): a variance near zero or a range
+    beyond the site's leaves the likelihood flat in one direction. The very last is wide in all.
     """
 
     shares: Floats
     centres: Floats
     roots: Floats  # lower triangular
     df: Floats
+    ridges: Floats
 
     @classmethod
-    def of(cls, shares: Floats, centres: Floats, covariances: Floats) -> "Proposal":
+    def of(cls, shares: Floats, centres: Floats, covariances: Floats, ridges: Floats) -> "Proposal":
         centre = shares @ centres
         offsets = centres - centre
         overall = np.tensordot(shares, covariances, 1) + offsets.T * shares @ offsets
-        size, df = len(centre), 6.0 + 2 * len(centre)
-        along = [
-            overall + np.diag(axis * overall.diagonal()) for axis in _AXIS_SCALE**2 * np.eye(size)
-        ]
-        rest = np.append(np.full(size, _AXES_SHARE / size), _WIDE_SHARE)
+        size, df = len(ridges), 6.0 + 2 * len(centre)
+        variances = _RIDGE_SCALE**2 * (ridges * overall.diagonal()).max(axis=1)
+        along = [overall + v * np.outer(r, r) for v, r in zip(variances, ridges, strict=True)]
+        rest = np.append(np.full(size, _RIDGES_SHARE / size), _WIDE_SHARE)
         return cls(
             np.append(shares * (1 - rest.sum()), rest),
             np.vstack([centres, *[centre] * len(rest)]),
             np.linalg.cholesky(np.array([*covariances, *along, _WIDE_SCALE**2 * overall])),
             np.append(np.full(len(shares) + size, df), _WIDE_DF),
+            ridges,
         )
 
     @property
@@ -118,11 +119,12 @@ class Learner:
         self.weights = np.empty(0)  # the same, normalised, and flattened while they are few
 
     @classmethod
-    def from_modes(cls, starts: Sequence[Laplace]) -> "Learner":
+    def from_modes(cls, starts: Sequence[Laplace], ridges: Floats) -> "Learner":
         top = max(start.height for start in starts)
         starts = [start for start in starts if start.height > top - 15]
         shares, modes = np.full(len(starts), 1 / len(starts)), np.array([s.mode for s in starts])
-        return cls(Proposal.of(shares, modes, np.array([1.5 * s.root @ s.root.T for s in starts])))
+        covariances = np.array([1.5 * s.root @ s.root.T for s in starts])
+        return cls(Proposal.of(shares, modes, covariances, ridges))
 
     def learn(self, points: Floats, densities: Floats, rng: np.random.Generator) -> None:
         """Take in points drawn from the current proposal, and refit it."""
@@ -149,11 +151,17 @@ class Learner:
             weights = np.maximum(self.weights[heaviest], floor)
         else:
             weights = self.weights[heaviest]
-        self.proposal = _fit_mixture(self.points[heaviest], weights / weights.sum(), rng)
+        mixture = _fit_mixture(self.points[heaviest], weights / weights.sum(), rng)
+        self.proposal = Proposal.of(*mixture, self.proposal.ridges)
 
 
-def _fit_mixture(points: Floats, weights: Floats, rng: np.random.Generator) -> Proposal:
-    """Weighted expectation-maximisation, each covariance shrunk towards the overall one."""
+def _fit_mixture(
+    points: Floats, weights: Floats, rng: np.random.Generator
+) -> tuple[Floats, Floats, Floats]:
+    """Shares, centres and covariances, by weighted expectation-maximisation.
+
+    Each covariance is shrunk towards the overall one.
+    """
     dimension, size = points.shape[1], 1 / (weights @ weights)
     count = int(np.clip(size / (8 * dimension + 10), 1, _MOST_COMPONENTS))
     overall = np.atleast_2d(np.cov(points.T, aweights=weights)) + 1e-12 * np.eye(dimension)
@@ -173,4 +181,4 @@ def _fit_mixture(points: Floats, weights: Floats, rng: np.random.Generator) -> P
         scatter = (offsets * owned[:, :, None]).mT @ offsets
         covariances = (scatter + pull * overall) / (shares + pull)[:, None, None]
     shares = shares**0.7  # too many proposals in a tail cost less than too few
-    return Proposal.of(shares / shares.sum(), centres, covariances)
+    return shares / shares.sum(), centres, covariances

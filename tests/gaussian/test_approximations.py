@@ -40,7 +40,9 @@ def test_means_are_within_a_tenth_of_an_sd_and_sds_within_a_tenth(
     plots, keys = site(shared)
     fast = standmap.fit(plots, **keys)
     monkeypatch.setattr(sampling, "sample_by_surrogate", lambda *_: None)
-    exact = standmap.fit(plots, **keys, samples=2500)
+    # With 2,500 samples the reference's own sd of Bartlett's log nugget ranges from 0.57 to 0.67
+    # over six seeds, which is most of the tolerance. With 20,000 it is 0.63.
+    exact = standmap.fit(plots, **keys, samples=10_000)
     assert method in " ".join(fast.notes)
     assert "Metropolis" in " ".join(exact.notes)
     assert_same_parameters(fast, exact)

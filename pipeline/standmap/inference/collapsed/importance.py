@@ -58,11 +58,9 @@ def sample_by_importance(
         for number in range(1, _MOST_ROUNDS + 1):
             points, noises = learner.proposal.draw(size, rng), posterior.noise(rng, size)
             results += list(posterior.evaluate_all(points, noises, context.map))
-            rows, offered = (
-                np.array(results),
-                np.append(offered, learner.proposal.log_density(points)),
-            )
-            learner.learn(points, rows[-size:, 0], rng)
+            rows = np.array(results)
+            offered = np.append(offered, learner.proposal.log_density(points))
+            learner.learn(points, rows[-size:, 0], rng, tails=context.reported)
             if number < _LEAST_ROUNDS:
                 continue
             log_weights = learner.log_weights

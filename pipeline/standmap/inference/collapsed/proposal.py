@@ -126,8 +126,13 @@ class Learner:
         covariances = np.array([1.5 * s.root @ s.root.T for s in starts])
         return cls(Proposal.of(shares, modes, covariances, ridges))
 
-    def learn(self, points: Floats, densities: Floats, rng: np.random.Generator) -> None:
-        """Take in points drawn from the current proposal, and refit it."""
+    def learn(
+        self, points: Floats, densities: Floats, rng: np.random.Generator, tails: bool = False
+    ) -> None:
+        """Take in points drawn from the current proposal, and refit it.
+
+        With `tails`, points beyond 2 sd count by their squared distance, as they do in an sd.
+        """
         earlier = [past.log_density(points) + np.log(count) for past, count in self._rounds]
         offered = np.append(
             self._offered, logsumexp([*earlier, np.full(len(points), -np.inf)], axis=0)
@@ -151,7 +156,12 @@ class Learner:
             weights = np.maximum(self.weights[heaviest], floor)
         else:
             weights = self.weights[heaviest]
-        mixture = _fit_mixture(self.points[heaviest], weights / weights.sum(), rng)
+        kept = self.points[heaviest]
+        if tails:
+            squares = (kept - np.average(kept, 0, weights)) ** 2
+            scores = (squares / np.average(squares, 0, weights)).max(axis=1)
+            weights = weights * np.maximum(1, scores / 2**2)
+        mixture = _fit_mixture(kept, weights / weights.sum(), rng)
         self.proposal = Proposal.of(*mixture, self.proposal.ridges)
 
 

@@ -74,10 +74,8 @@ def sample_by_surrogate(
     posterior: Collapsed, starts: list[Laplace], shape: tuple[int, int], context: FitContext
 ) -> Draws | None:
     """Draws of shape (chains, draws); None if the spline fails its check."""
-    rng, proposal = (
-        context.rng("surrogate"),
-        Learner.from_modes(starts, posterior.prior.ridges).proposal,
-    )
+    rng = context.rng("surrogate")
+    proposal = Learner.from_modes(starts, posterior.prior.ridges).proposal
     dimension, count = posterior.prior.dimension, shape[0] * shape[1]
     checks, tails = 12 + 4 * dimension, 4 * dimension
 

@@ -115,7 +115,7 @@ class Learner:
         self._rounds: list[tuple[Proposal, int]] = []
         self.points = np.empty((0, first.centres.shape[1]))
         self._densities, self._offered = np.empty((2, 0))
-        self.log_weights = np.empty(0)  # target over proposals
+        self.log_weights: Floats = np.empty(0)  # target over proposals
         self.weights = np.empty(0)  # the same, normalised, and flattened while they are few
 
     @classmethod

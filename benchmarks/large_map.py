@@ -63,7 +63,7 @@ def on_two_cores_and_one(folder, pixels):
     describe("Two cores", two, on_two, DRAWS)
     one, on_one = run_site(folder, site_of(pixels), 1, "--forcerun", "mask_grid")
     describe("One core", one, on_one, DRAWS)
-    gain = on_one["seconds"]["elapsed"] / on_two["seconds"]["elapsed"]
+    gain = on_one.seconds["elapsed"] / on_two.seconds["elapsed"]
     print(
         f"Two cores give {gain:.2f} times one in the map job, and "
         f"{one.seconds / two.seconds:.2f} in the whole command",
